@@ -1,18 +1,37 @@
 """Train one of the bundled agents, saving checkpoints as it goes.
 
-    python scripts/train_agent.py humanoid /tmp/checkpoints
+python scripts/train_agent.py humanoid /tmp/checkpoints
 """
 
 import argparse
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import torch
+from gymnasium.envs.box2d import lunar_lander
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
+
+
+class StartAnywhere(gym.Wrapper):
+    """Starts the car all over its test domain. From rest, exploration seldom finds the flag."""
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        _, info = self.env.reset(**kwargs)
+        state = self.np_random.uniform([-1, -0.05], [0, 0.05])
+        self.set_wrapper_attr("state", state)
+        return state.astype("float32"), info
+
+
+def push_harder(env: gym.Env) -> gym.Env:
+    """Widens the lander's initial force from ±1000 to its test domain."""
+    lunar_lander.INITIAL_RANDOM = 1500.0
+    return env
 
 
 @dataclass(frozen=True)
@@ -22,6 +41,7 @@ class Recipe:
     steps: int
     save_every: int
     ppo: dict[str, Any] = field(default_factory=dict)
+    wrapper: Callable[[gym.Env], gym.Env] | None = None
 
 
 RECIPES = {
@@ -36,14 +56,48 @@ RECIPES = {
             "policy_kwargs": {"log_std_init": -1.5, "net_arch": [128, 128]},
         },
     ),
+    "cartpole": Recipe(
+        "CartPole-v1",
+        envs=16,
+        steps=81_920,
+        save_every=2048,
+        ppo={"n_steps": 128, "batch_size": 256, "learning_rate": 1e-3},
+    ),
+    "lunar-lander": Recipe(
+        "LunarLanderContinuous-v3",
+        envs=32,
+        steps=1_048_576,
+        save_every=32_768,
+        ppo={
+            "n_steps": 256,
+            "batch_size": 512,
+            "n_epochs": 6,
+            "learning_rate": 1e-3,
+            "gamma": 0.995,
+            "gae_lambda": 0.98,
+        },
+        wrapper=push_harder,
+    ),
+    "mountain-car": Recipe(
+        "MountainCarContinuous-v0",
+        envs=32,
+        steps=163_840,
+        save_every=4096,
+        ppo={"n_steps": 128, "batch_size": 512, "n_epochs": 4, "gamma": 0.999},
+        wrapper=StartAnywhere,
+    ),
 }
 
 
 def train(recipe: Recipe, folder: Path) -> None:
     torch.set_num_threads(1)
-    env = VecNormalize(make_vec_env(recipe.env_id, n_envs=recipe.envs, seed=0))
+    env = VecNormalize(
+        make_vec_env(recipe.env_id, n_envs=recipe.envs, seed=0, wrapper_class=recipe.wrapper)
+    )
     model = PPO("MlpPolicy", env, seed=0, verbose=1, device="cpu", **recipe.ppo)
-    saver = CheckpointCallback(recipe.save_every // recipe.envs, str(folder), save_vecnormalize=True)
+    saver = CheckpointCallback(
+        recipe.save_every // recipe.envs, str(folder), save_vecnormalize=True
+    )
     model.learn(recipe.steps, callback=saver)
 
 

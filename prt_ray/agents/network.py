@@ -1,0 +1,208 @@
+"""Rebuilds SB3's own policy object from a checkpoint's settings and weights."""
+
+import inspect
+import io
+import pickle
+import pkgutil
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from stable_baselines3.common import torch_layers
+from stable_baselines3.common.policies import BasePolicy
+from torch import nn
+
+from prt_ray import limits
+from prt_ray.agents import pickles
+from prt_ray.agents.checkpoint import Checkpoint, open_archive
+from prt_ray.agents.refusals import NeedsTrust, reading
+from prt_ray.errors import BadInput
+
+Weights = dict[str, torch.Tensor]
+
+_POLICY_MODULES = re.compile(
+    r"stable_baselines3\.(common|dqn|sac|td3)\.policies"
+    r"|sb3_contrib\.(ars|qrdqn|tqc|common\.recurrent)\.policies"
+)
+# The classes that `policy_kwargs` may name without the user's trust.
+_LAYERS = {
+    (layer.__module__, layer.__name__): layer
+    for layer in [
+        *(getattr(nn, name) for name in nn.modules.activation.__all__),
+        nn.Identity,
+        torch_layers.FlattenExtractor,
+        torch_layers.NatureCNN,
+        torch_layers.CombinedExtractor,
+    ]
+}
+_TRAINING_SETTINGS = {"optimizer_class", "optimizer_kwargs", "device"}
+_TRAINING_WEIGHTS = re.compile(r"(mlp_extractor\.)?value_net|(lstm_)?critic|vf_|\w+_target\.")
+
+
+def build_policy(checkpoint: Checkpoint, trust: bool) -> BasePolicy:
+    # Libraries warn of matters that concern only training.
+    with reading("The checkpoint's policy"), warnings.catch_warnings(action="ignore"):
+        weights = _read_weights(checkpoint.weights())
+        try:
+            policy_class, settings = _policy_class(checkpoint), _policy_settings(checkpoint)
+        except NeedsTrust:
+            if not trust:
+                raise
+            policy_class, settings = _run_pickles(checkpoint)
+        _modernise(settings, weights)
+        accepted = inspect.signature(policy_class).parameters
+        arguments = {
+            "lr_schedule": lambda _: 0.0,
+            "use_sde": bool(checkpoint.setting("use_sde")),
+            "ortho_init": False,
+            # A real optimiser imports torch's compiler, which takes seconds.
+            "optimizer_class": lambda *_, **__: None,
+        }
+        if "kwargs" in accepted:
+            accepted = inspect.signature(_library_base(policy_class)).parameters
+        settings = {name: arguments[name] for name in arguments if name in accepted} | settings
+        with torch.random.fork_rng(devices=[]), _no_larger_than(weights):
+            policy = policy_class(checkpoint.observation_space, checkpoint.action_space, **settings)
+        _set_weights(policy, weights)
+        policy.set_training_mode(False)
+        return policy.requires_grad_(False)
+
+
+def _library_base(policy_class: type) -> type:
+    return next(base for base in policy_class.__mro__ if _POLICY_MODULES.fullmatch(base.__module__))
+
+
+def _read_weights(data: bytes) -> Weights:
+    if data.startswith(b"PK"):
+        open_archive(data)  # It is a zip of its own, and the same limits hold.
+    try:
+        weights = dict(torch.load(io.BytesIO(data), map_location="cpu", weights_only=True))
+    except pickle.UnpicklingError:
+        # Torch's own message advises turning the protection off.
+        raise ValueError("policy.pth is damaged, or holds more than tensors") from None
+    if sum(tensor.nbytes for tensor in weights.values()) > limits.UNPACKED_CHECKPOINT_BYTES:
+        raise BadInput(
+            "The checkpoint's weights are over the limit of "
+            f"{limits.UNPACKED_CHECKPOINT_BYTES // limits.MIB} MiB. Use a smaller network."
+        )
+    return weights
+
+
+def _policy_class(checkpoint: Checkpoint) -> type[BasePolicy]:
+    named = checkpoint.setting("policy_class")
+    if named is None:
+        raise ValueError("it names no policy class")
+    if isinstance(named, type) and issubclass(named, pickles.Inert):
+        if "maskable" in named.module:
+            raise BadInput(
+                "A MaskablePPO agent needs action masks, which its checkpoint does not hold. "
+                "Write the agent as a Python callable that supplies them."
+            )
+        if _POLICY_MODULES.fullmatch(named.module) and named.__name__.isidentifier():
+            found = pkgutil.resolve_name(f"{named.module}:{named.__name__}")
+            if isinstance(found, type) and issubclass(found, BasePolicy):
+                return found
+    raise NeedsTrust(f"its policy class is {_name(named)}")
+
+
+def _policy_settings(checkpoint: Checkpoint) -> dict[str, Any]:
+    settings = _for_acting(pickles.as_dict(checkpoint.setting("policy_kwargs") or {}))
+    return {name: _revive(name, value) for name, value in settings.items()}
+
+
+def _for_acting(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in _TRAINING_SETTINGS}
+
+
+def _revive(setting: str, value: Any, depth: int = 0) -> Any:
+    if depth > 3:
+        raise ValueError(f"its {setting} is nested too deeply")
+    kind = type(value).__name__
+    if isinstance(value, list | tuple):
+        return [_revive(setting, item, depth + 1) for item in value]
+    if kind in ("dict", "OrderedDict"):
+        return {k: _revive(setting, v, depth + 1) for k, v in pickles.as_dict(value).items()}
+    if kind in ("scalar", "_frombuffer", "_reconstruct"):
+        return pickles.as_array(value).tolist()
+    if isinstance(value, type) and issubclass(value, pickles.Inert):
+        if layer := _LAYERS.get((value.module, value.__name__)):
+            return layer
+    elif not isinstance(value, pickles.Inert):
+        return value
+    raise NeedsTrust(f"its {setting} is {_name(value)}")
+
+
+def _name(value: Any) -> str:
+    if isinstance(value, type) and issubclass(value, pickles.Inert):
+        return f"{value.module}.{value.__name__}"
+    if type(value).__name__ == "_make_skeleton_class":
+        return f"the class {value.args[1]}, stored in the zip"
+    return "code stored in the zip"
+
+
+def _run_pickles(checkpoint: Checkpoint) -> tuple[type[BasePolicy], dict[str, Any]]:
+    """Only the two that define the network: schedules crash across Python versions."""
+    fix = "Install the modules that it names on every node, under the Python version that saved it."
+    with reading("The agent's own code", fix):
+        policy_class, settings = (
+            pickle.loads(data) if (data := checkpoint.pickled(name)) else checkpoint.setting(name)
+            for name in ("policy_class", "policy_kwargs")
+        )
+    return policy_class, _for_acting(settings or {})
+
+
+def _modernise(settings: dict[str, Any], weights: Weights) -> None:
+    """Rewrite, in place, what older releases of SB3 saved in another form."""
+    if settings.get("sde_net_arch") is None:
+        settings.pop("sde_net_arch", None)
+    layers = settings.get("net_arch")
+    if isinstance(layers, list) and layers and isinstance(layers[-1], dict):
+        *shared, own = layers
+        settings["net_arch"] = {part: [*shared, *own.get(part, [])] for part in ("pi", "vf")}
+    # Before 1.8, actor and critic could share their first layers. Each layer has an activation.
+    shift = sum(name.startswith("mlp_extractor.shared_net.") for name in weights)
+    renamed = {}
+    for name in list(weights):
+        if found := re.fullmatch(r"mlp_extractor\.(shared|policy)_net\.(\d+)\.(\w+)", name):
+            index = int(found[2]) + (shift if found[1] == "policy" else 0)
+            renamed[f"mlp_extractor.policy_net.{index}.{found[3]}"] = weights.pop(name)
+    weights.update(renamed)
+
+
+@contextmanager
+def _no_larger_than(weights: Weights) -> Iterator[None]:
+    """Stops a network that outgrows its saved weights, before its memory is touched."""
+    # Twice, because layers that were once shared are now built for actor and critic each.
+    values = 2 * sum(tensor.numel() for tensor in weights.values())
+    tensors = 2 * len(weights)
+
+    def spend(module: nn.Module, name: str, parameter: nn.Parameter) -> None:
+        nonlocal values, tensors
+        values, tensors = values - parameter.numel(), tensors - 1
+        if min(values, tensors) < 0:
+            raise ValueError("its settings declare a larger network than its weights fill")
+
+    with nn.modules.module.register_module_parameter_registration_hook(spend):
+        yield
+
+
+def _set_weights(policy: BasePolicy, weights: Weights) -> None:
+    wanted = policy.state_dict()
+    for name in wanted.keys() - weights.keys():
+        # The names before SB3 1.7, and in the first release of ARS.
+        old = name.removeprefix("pi_").replace("action_net.0.", "action_net.")
+        if old in weights:
+            weights[name] = weights[old] if old in wanted else weights.pop(old)
+    acting = {name for name in wanted.keys() | weights.keys() if not _TRAINING_WEIGHTS.match(name)}
+    for name in sorted(acting):
+        if name not in wanted or name not in weights or wanted[name].shape != weights[name].shape:
+            raise ValueError(f"its weight {name} does not match its settings")
+        if weights[name].isnan().any():
+            raise BadInput(
+                f"The checkpoint's weight {name} holds NaN, so its training diverged. "
+                "Use an earlier checkpoint."
+            )
+    policy.load_state_dict({name: weights[name] for name in acting}, strict=False)

@@ -1,0 +1,107 @@
+"""Gymnasium wrappers that give an agent the observations that SB3's wrappers gave it."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from prt_ray.agents.normaliser import Normaliser
+from prt_ray.agents.spaces import describe_space, is_image, parts_of
+from prt_ray.errors import BadInput
+
+
+def _space_of(parts: dict[Any, spaces.Space]) -> spaces.Space:
+    return parts[None] if None in parts else spaces.Dict(list(parts.items()))
+
+
+class Normalise(gym.ObservationWrapper):
+    """VecNormalize with its statistics frozen, and rewards left as they are."""
+
+    def __init__(self, env: gym.Env, normaliser: Normaliser) -> None:
+        super().__init__(env)
+        normaliser.check(env.observation_space)
+        self._normaliser = normaliser
+        scaled = {
+            key: spaces.Box(-scale.clip, scale.clip, scale.mean.shape)
+            for key, scale in normaliser.scales.items()
+        }
+        self.observation_space = _space_of(parts_of(env.observation_space) | scaled)
+
+    def observation(self, observation: Any) -> Any:
+        return self._normaliser(observation)
+
+
+class FrameStack(gym.ObservationWrapper):
+    """VecFrameStack: the last frames joined along the channel axis, with zeros before the first."""
+
+    def __init__(self, env: gym.Env, n_stack: int, channels_order: str | None = None) -> None:
+        super().__init__(env)
+        self._axes, self._blank = {}, {}
+        stacked: dict[Any, spaces.Space] = {}
+        for key, space in parts_of(env.observation_space).items():
+            if not isinstance(space, spaces.Box):
+                raise BadInput(
+                    f"The agent stacks frames, which needs Box observations, not "
+                    f"{describe_space(space)}. Use the environment that it was trained on."
+                )
+            seems_first = is_image(space) and np.argmin(space.shape) == 0
+            first = channels_order == "first" if channels_order else seems_first
+            axis = self._axes[key] = 0 if first else -1
+            low, high = (np.concatenate([b] * n_stack, axis) for b in (space.low, space.high))
+            stacked[key] = spaces.Box(np.minimum(low, 0), np.maximum(high, 0), dtype=low.dtype.type)
+            self._blank[key] = [np.zeros_like(space.low)] * n_stack
+        self._frames = dict(self._blank)
+        self.observation_space = _space_of(stacked)
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        self._frames = dict(self._blank)
+        return super().reset(**kwargs)
+
+    def observation(self, observation: Any) -> Any:
+        if None in self._frames:
+            return self._push(None, observation)
+        return {key: self._push(key, observation[key]) for key in self._frames}
+
+    def _push(self, key: str | None, frame: Any) -> np.ndarray:
+        oldest, *kept = self._frames[key]
+        self._frames[key] = [*kept, np.array(frame, oldest.dtype)]
+        return np.concatenate(self._frames[key], self._axes[key])
+
+
+class TimeFeature(gym.ObservationWrapper):
+    """sb3-contrib's TimeFeatureWrapper: appends the share of the episode that is left."""
+
+    def __init__(self, env: gym.Env, max_steps: int = 1000, test_mode: bool = False) -> None:
+        super().__init__(env)
+        parts = parts_of(env.observation_space)
+        self._key = None if None in parts else "observation"
+        space = parts.get(self._key)
+        if not isinstance(space, spaces.Box) or len(space.shape) != 1:
+            raise BadInput(
+                "The agent's TimeFeatureWrapper needs a flat Box observation, not "
+                f"{describe_space(env.observation_space)}. Use the environment it was trained on."
+            )
+        self._dtype = space.low.dtype.type
+        low, high = np.append(space.low, self._dtype(0)), np.append(space.high, self._dtype(1))
+        timed = spaces.Box(low, high, dtype=self._dtype)
+        self.observation_space = _space_of(parts | {self._key: timed})
+        # A campaign may shorten episodes, but the agent learnt the registered horizon.
+        spec = env.spec and gym.registry.get(env.spec.id, env.spec)
+        self._horizon = (spec and spec.max_episode_steps) or int(max_steps)
+        self._frozen = test_mode
+        self._steps = 0
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        self._steps = 0
+        return super().reset(**kwargs)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        self._steps += 1
+        return super().step(action)
+
+    def observation(self, observation: Any) -> Any:
+        left = self._dtype(1 if self._frozen else 1 - self._steps / self._horizon)
+        if self._key is None:
+            return np.append(observation, left)
+        return {**observation, self._key: np.append(observation[self._key], left)}

@@ -1,0 +1,150 @@
+"""The part of an RL Zoo `config.yml` that decides what the agent observes."""
+
+import pkgutil
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import yaml
+
+from prt_ray.agents.refusals import NeedsTrust, reading
+from prt_ray.agents.wrappers import FrameStack, TimeFeature
+from prt_ray.errors import BadInput, describe
+
+Wrapper = Callable[[gym.Env], gym.Env]
+
+_MOST_FRAMES = 1_000
+_LIBRARIES = {"gym", "gymnasium", "stable_baselines3", "sb3_contrib", "rl_zoo3", "utils"}
+_KNOWN_WRAPPERS: dict[str, Callable[..., gym.Env]] = {
+    "TimeFeatureWrapper": TimeFeature,
+    "FlattenObservation": gym.wrappers.FlattenObservation,
+    "FilterObservation": gym.wrappers.FilterObservation,
+    "RescaleAction": gym.wrappers.RescaleAction,
+    "ClipAction": gym.wrappers.ClipAction,
+}
+_BYSTANDERS = {"Monitor", "VecMonitor", "VecCheckNan", "RecordEpisodeStatistics"}
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads Python tags as the plain data under them."""
+
+    def construct_python(self, tag: str, node: yaml.Node) -> Any:
+        if isinstance(node, yaml.MappingNode):
+            return self.construct_mapping(node, deep=True)
+        if isinstance(node, yaml.SequenceNode):
+            items = self.construct_sequence(node, deep=True)
+            return dict(*items) if tag == "object/apply:collections.OrderedDict" else items
+        return tag.removeprefix("name:") if tag.startswith("name:") else node.value
+
+
+_Loader.add_multi_constructor("tag:yaml.org,2002:python/", _Loader.construct_python)
+
+
+@dataclass(frozen=True)
+class ZooConfig:
+    settings: dict[str, Any]
+
+    @classmethod
+    def read(cls, data: bytes, what: str = "The agent's config.yml") -> "ZooConfig":
+        with reading(what, "Restore the file that RL Zoo wrote."):
+            settings = yaml.load(data, _Loader)
+            if not isinstance(settings, dict | None):
+                raise ValueError("it holds no mapping of settings")
+            return cls(settings or {})
+
+    @property
+    def normalises(self) -> bool | None:
+        """Whether observations were normalised; None if the file does not tell."""
+        match self.settings.get("normalize"):
+            case None:
+                return None
+            case dict(options):
+                return bool(options.get("norm_obs", True))
+            case str(options):  # The Zoo evaluates this as Python.
+                return not re.search(r"^False$|norm_obs['\"]?\s*[:=]\s*False", options)
+            case value:
+                return bool(value)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the Zoo wrote it, so that what it leaves out was not used."""
+        return {"policy", "n_timesteps"} <= self.settings.keys()
+
+    def wrappers(self, trust: bool) -> list[Wrapper]:
+        """What lay between the environment and the normaliser, innermost first."""
+        with reading("The wrappers in the agent's config.yml", "Restore the Zoo's own file."):
+            found = [_wrapper(*entry, trust) for entry in self._entries("env_wrapper")]
+            found += [_vec_wrapper(*entry) for entry in self._entries("vec_env_wrapper")]
+        return [wrapper for wrapper in found if wrapper]
+
+    def frame_stack(self) -> Wrapper | None:
+        """What lay between the normaliser and the agent."""
+        frames = self.settings.get("frame_stack")
+        return _stack(frames) if frames else None
+
+    def _entries(self, setting: str) -> list[tuple[str, dict[str, Any]]]:
+        """The Zoo takes a name, a {name: arguments}, or a list of either."""
+        value = self.settings.get(setting) or []
+        entries = []
+        for entry in value if isinstance(value, list) else [value]:
+            ((name, arguments),) = ({entry: None} if isinstance(entry, str) else entry).items()
+            entries.append((name, dict(arguments or {})))
+        return entries
+
+
+def _library_name(path: str) -> str | None:
+    """Wrappers have moved between these libraries and their modules, keeping their names."""
+    parts = path.split(".")
+    return parts[-1] if parts[0] in _LIBRARIES else None
+
+
+def _wrapper(path: str, arguments: dict[str, Any], trust: bool) -> Wrapper | None:
+    name = _library_name(path)
+    if name in _BYSTANDERS:
+        return None
+    if name in _KNOWN_WRAPPERS:
+        return partial(_apply, path, _KNOWN_WRAPPERS[name], arguments)
+    if not trust:
+        raise NeedsTrust(f"its config.yml names the wrapper {path}")
+    with reading(f"The agent's wrapper {path}", "Install its package on every node."):
+        return partial(_apply, path, pkgutil.resolve_name(path), arguments)
+
+
+def _vec_wrapper(path: str, arguments: dict[str, Any]) -> Wrapper | None:
+    name = _library_name(path)
+    if name in _BYSTANDERS:
+        return None
+    if name == "VecFrameStack":
+        return _stack(**arguments)
+    raise BadInput(
+        f"The agent's config.yml names the vec_env_wrapper {path}, which cannot be applied to a "
+        "single environment. Write the agent as a Python callable that does the same."
+    )
+
+
+def _stack(n_stack: Any, channels_order: Any = None) -> Wrapper:
+    if not isinstance(n_stack, int) or not 1 <= n_stack <= _MOST_FRAMES:
+        raise BadInput(
+            f"The frame_stack in the agent's config.yml must be a whole number from 1 to "
+            f"{_MOST_FRAMES}. Set it to the number that the agent was trained with."
+        )
+    if channels_order not in (None, "first", "last"):
+        raise BadInput("The channels_order in the agent's config.yml must be 'first' or 'last'.")
+    return partial(FrameStack, n_stack=n_stack, channels_order=channels_order)
+
+
+def _apply(
+    path: str, wrapper: Callable[..., gym.Env], arguments: dict[str, Any], env: gym.Env
+) -> gym.Env:
+    try:
+        return wrapper(env, **arguments)
+    except BadInput:
+        raise
+    except Exception as error:
+        raise BadInput(
+            f"The agent's wrapper {path} cannot be applied ({describe(error)}). Check its "
+            "arguments in config.yml, and use the environment that the agent was trained on."
+        ) from error
