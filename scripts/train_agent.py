@@ -4,7 +4,6 @@ python scripts/train_agent.py humanoid /tmp/checkpoints
 """
 
 import argparse
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -28,10 +27,21 @@ class StartAnywhere(gym.Wrapper):
         return state.astype("float32"), info
 
 
-def push_harder(env: gym.Env) -> gym.Env:
-    """Widens the lander's initial force from ±1000 to its test domain."""
-    lunar_lander.INITIAL_RANDOM = 1500.0
-    return env
+class PushHardStopSoon(gym.Wrapper):
+    """Pushes the lander as hard as its test domain does, and cuts its stay on the ground short.
+
+    A step on the ground takes ten times as long to simulate, and teaches little.
+    """
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        lunar_lander.INITIAL_RANDOM = 1500.0
+        self._steps_on_ground = 0
+        return self.env.reset(**kwargs)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self._steps_on_ground += observation[6:].any()
+        return observation, reward, terminated, truncated or self._steps_on_ground > 25, info
 
 
 @dataclass(frozen=True)
@@ -41,7 +51,7 @@ class Recipe:
     steps: int
     save_every: int
     ppo: dict[str, Any] = field(default_factory=dict)
-    wrapper: Callable[[gym.Env], gym.Env] | None = None
+    wrapper: type[gym.Wrapper] | None = None
 
 
 RECIPES = {
@@ -66,7 +76,7 @@ RECIPES = {
     "lunar-lander": Recipe(
         "LunarLanderContinuous-v3",
         envs=32,
-        steps=1_048_576,
+        steps=786_432,
         save_every=32_768,
         ppo={
             "n_steps": 256,
@@ -76,7 +86,7 @@ RECIPES = {
             "gamma": 0.995,
             "gae_lambda": 0.98,
         },
-        wrapper=push_harder,
+        wrapper=PushHardStopSoon,
     ),
     "mountain-car": Recipe(
         "MountainCarContinuous-v0",

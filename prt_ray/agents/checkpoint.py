@@ -13,18 +13,18 @@ from prt_ray.errors import BadInput
 
 _MEMBERS = 10_000
 
-# A zip does not name its algorithm. The first row whose settings it has all of gives it away.
+# A zip does not name its algorithm. One of its settings, or its policy's package, gives it away.
 _ALGORITHMS = {
-    "ARS": {"n_delta"},
-    "TRPO": {"cg_max_steps"},
-    "RecurrentPPO": {"_last_lstm_states"},
-    "PPO": {"n_epochs"},
-    "A2C": {"gae_lambda"},
-    "QR-DQN": {"exploration_fraction", "n_quantiles"},
-    "DQN": {"exploration_fraction"},
-    "TQC": {"top_quantiles_to_drop_per_net"},
-    "SAC": {"target_entropy"},
-    "TD3": {"target_policy_noise"},
+    "ARS": "n_delta",
+    "TRPO": "cg_max_steps",
+    "RecurrentPPO": "recurrent",
+    "PPO": "n_epochs",
+    "A2C": "gae_lambda",
+    "QR-DQN": "qrdqn",
+    "DQN": "exploration_fraction",
+    "TQC": "top_quantiles_to_drop_per_net",
+    "SAC": "target_entropy",
+    "TD3": "target_policy_noise",
 }
 
 
@@ -57,6 +57,7 @@ def is_checkpoint(archive: zipfile.ZipFile) -> bool:
 
 class Checkpoint:
     def __init__(self, data: bytes, what: str = "The checkpoint") -> None:
+        self._what = what
         with reading(what, "Give a whole zip, as written by SB3's `model.save`."):
             self._archive = open_archive(data)
             if not is_checkpoint(self._archive):
@@ -77,13 +78,15 @@ class Checkpoint:
 
     def setting(self, name: str) -> Any:
         """An attribute of the saved model, as `pickles.read` gives it; None if it has none."""
-        data = self.pickled(name)
-        return self._settings.get(name) if data is None else pickles.read(data)
+        with reading(f"{self._what}'s {name}"):
+            data = self.pickled(name)
+            return self._settings.get(name) if data is None else pickles.read(data)
 
     @property
     def algorithm(self) -> str:
-        held = self._settings.keys()
-        name = next((name for name, signs in _ALGORITHMS.items() if signs <= held), "SB3 agent")
+        module = getattr(self.setting("policy_class"), "module", "")
+        signs = {*self._settings, *module.split(".")}
+        name = next((name for name, sign in _ALGORITHMS.items() if sign in signs), "SB3 agent")
         # SB3's DDPG is TD3 with the smoothing of its target clipped away.
         return "DDPG" if name == "TD3" and self._settings.get("target_noise_clip") == 0 else name
 

@@ -51,8 +51,9 @@ def _forms(layer: Layer, lanes: int) -> Iterator[Layer]:
 def _product_per_row(layer: nn.Linear, lanes: int, padding: int) -> Layer:
     """One call that makes a separate product for each row, after `padding` unused outputs."""
     weight = nn.functional.pad(layer.weight, (0, 0, padding, 0))
-    bias = torch.zeros(layer.out_features) if layer.bias is None else layer.bias
-    bias = nn.functional.pad(bias, (padding, 0))
+    bias = torch.zeros(len(weight))
+    if layer.bias is not None:
+        bias[padding:] = layer.bias
     weights = [weight.T.expand(count, -1, -1) for count in range(lanes + 1)]
     if not padding:
         return lambda rows: torch.baddbmm(bias, rows, weights[rows.shape[0]])

@@ -176,7 +176,9 @@ def _find_normaliser(
             f"beside it.{others} Without it the agent would fail everywhere. {_CHOOSE}"
         )
     (path,) = candidates
-    if needed or namesakes or in_zoo_folder or (checkpoint and _could_be_own(path, checkpoint)):
+    if needed or in_zoo_folder or (namesakes and _words(model)):
+        return path
+    if _could_be_own(path, checkpoint) if checkpoint else namesakes:
         return path
     raise BadInput(f"The normaliser {path} lies beside {model}, but may be another's. {_CHOOSE}")
 

@@ -1,7 +1,9 @@
 """Rebuilds SB3's own policy object from a checkpoint's settings and weights."""
 
+import functools
 import inspect
 import io
+import itertools
 import pickle
 import pkgutil
 import re
@@ -38,8 +40,11 @@ _LAYERS = {
         torch_layers.CombinedExtractor,
     ]
 }
-_TRAINING_SETTINGS = {"optimizer_class", "optimizer_kwargs", "device"}
-_TRAINING_WEIGHTS = re.compile(r"(mlp_extractor\.)?value_net|(lstm_)?critic|vf_|\w+_target\.")
+_TRAINING_SETTINGS = {"optimizer_class", "optimizer_kwargs", "device", "sde_net_arch"}
+_TRAINING_WEIGHTS = re.compile(
+    r"(mlp_extractor\.)?value_net|(lstm_)?critic|vf_|\w+_target\.|(actor\.)?(log_std|sde_features)"
+)
+_MOST_VALUES_IN_A_SETTING = 10_000
 
 
 def build_policy(checkpoint: Checkpoint, trust: bool) -> BasePolicy:
@@ -54,7 +59,7 @@ def build_policy(checkpoint: Checkpoint, trust: bool) -> BasePolicy:
             policy_class, settings = _run_pickles(checkpoint)
         _modernise(settings, weights)
         accepted = inspect.signature(policy_class).parameters
-        arguments = {
+        arguments: dict[str, Any] = {
             "lr_schedule": lambda _: 0.0,
             "use_sde": bool(checkpoint.setting("use_sde")),
             "ortho_init": False,
@@ -117,29 +122,37 @@ def _for_acting(settings: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name not in _TRAINING_SETTINGS}
 
 
-def _revive(setting: str, value: Any, depth: int = 0) -> Any:
-    if depth > 3:
-        raise ValueError(f"its {setting} is nested too deeply")
-    kind = type(value).__name__
-    if isinstance(value, list | tuple):
-        return [_revive(setting, item, depth + 1) for item in value]
-    if kind in ("dict", "OrderedDict"):
-        return {k: _revive(setting, v, depth + 1) for k, v in pickles.as_dict(value).items()}
-    if kind in ("scalar", "_frombuffer", "_reconstruct"):
-        return pickles.as_array(value).tolist()
-    if isinstance(value, type) and issubclass(value, pickles.Inert):
-        if layer := _LAYERS.get((value.module, value.__name__)):
-            return layer
-    elif not isinstance(value, pickles.Inert):
+def _revive(setting: str, root: Any) -> Any:
+    """The real value of a setting that consists of data and of the libraries' layers."""
+    visited = itertools.count()  # A short pickle can name the same list very many times.
+
+    def revive(value: Any) -> Any:
+        if next(visited) > _MOST_VALUES_IN_A_SETTING:
+            raise ValueError(f"its {setting} declares over {_MOST_VALUES_IN_A_SETTING} values")
+        if isinstance(value, type) and issubclass(value, pickles.Inert):
+            if layer := _LAYERS.get((value.module, value.__name__)):
+                return layer
+            raise NeedsTrust(f"its {setting} is {_name(value)}")
+        match type(value).__name__:
+            case "list" | "tuple":
+                return [revive(item) for item in value]
+            case "dict" | "OrderedDict":
+                return {key: revive(item) for key, item in pickles.as_dict(value).items()}
+            case "scalar" | "_frombuffer" | "_reconstruct":
+                return pickles.as_array(value).tolist()
+            case "partial":
+                layer, arguments, keywords, _ = revive(value.state)
+                return functools.partial(layer, *arguments, **(keywords or {}))
+        if isinstance(value, pickles.Inert):
+            raise NeedsTrust(f"its {setting} is {_name(value)}")
         return value
-    raise NeedsTrust(f"its {setting} is {_name(value)}")
+
+    return revive(root)
 
 
 def _name(value: Any) -> str:
     if isinstance(value, type) and issubclass(value, pickles.Inert):
         return f"{value.module}.{value.__name__}"
-    if type(value).__name__ == "_make_skeleton_class":
-        return f"the class {value.args[1]}, stored in the zip"
     return "code stored in the zip"
 
 
@@ -156,8 +169,6 @@ def _run_pickles(checkpoint: Checkpoint) -> tuple[type[BasePolicy], dict[str, An
 
 def _modernise(settings: dict[str, Any], weights: Weights) -> None:
     """Rewrite, in place, what older releases of SB3 saved in another form."""
-    if settings.get("sde_net_arch") is None:
-        settings.pop("sde_net_arch", None)
     layers = settings.get("net_arch")
     if isinstance(layers, list) and layers and isinstance(layers[-1], dict):
         *shared, own = layers
@@ -196,13 +207,13 @@ def _set_weights(policy: BasePolicy, weights: Weights) -> None:
         old = name.removeprefix("pi_").replace("action_net.0.", "action_net.")
         if old in weights:
             weights[name] = weights[old] if old in wanted else weights.pop(old)
-    acting = {name for name in wanted.keys() | weights.keys() if not _TRAINING_WEIGHTS.match(name)}
-    for name in sorted(acting):
-        if name not in wanted or name not in weights or wanted[name].shape != weights[name].shape:
+    fitting = {k: v for k, v in weights.items() if k in wanted and wanted[k].shape == v.shape}
+    for name in sorted(wanted.keys() | weights.keys()):
+        if name not in fitting and not _TRAINING_WEIGHTS.match(name):
             raise ValueError(f"its weight {name} does not match its settings")
-        if weights[name].isnan().any():
+        if name in fitting and fitting[name].isnan().any():
             raise BadInput(
                 f"The checkpoint's weight {name} holds NaN, so its training diverged. "
                 "Use an earlier checkpoint."
             )
-    policy.load_state_dict({name: weights[name] for name in acting}, strict=False)
+    policy.load_state_dict(fitting, strict=False)

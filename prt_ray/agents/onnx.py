@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from prt_ray import limits
 from prt_ray.agents.base import Policy
 from prt_ray.agents.files import ONNX_MODEL
 from prt_ray.agents.refusals import reading
@@ -97,7 +99,14 @@ def _open_session(model: bytes) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4  # Its errors are raised as well.
-    # Folding constants would allocate whatever size a file declares, at once.
+    # A small file can declare huge tensors. Only this arena bounds them; folding goes round it.
+    arena = onnxruntime.OrtArenaCfg({"max_mem": limits.UNPACKED_CHECKPOINT_BYTES})
+    memory = onnxruntime.OrtMemoryInfo(
+        "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
+    )
+    with suppress(RuntimeError):  # An earlier agent has registered it.
+        onnxruntime.create_and_register_allocator(memory, arena)
+    options.add_session_config_entry("session.use_env_allocators", "1")
     return onnxruntime.InferenceSession(
         model,
         options,

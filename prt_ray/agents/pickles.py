@@ -3,6 +3,7 @@
 import io
 import pickle
 import pickletools
+import re
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,8 +37,14 @@ class Inert:
 
 
 class _Unpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> type[Inert]:
-        return type(name, (Inert,), {"module": module})
+    def find_class(self, module: str, name: str) -> Any:
+        if name == "_make_skeleton_class":  # How cloudpickle starts a class that it stores whole.
+            return lambda _metaclass, name, *_: _stand_in("__main__", name)
+        return _stand_in(module, name)
+
+
+def _stand_in(module: str, name: str) -> type[Inert]:
+    return type(name, (Inert,), {"module": module})
 
 
 def read(data: bytes) -> Any:
@@ -76,10 +83,10 @@ def as_array(value: Any) -> np.ndarray:
 
 
 def _as_dtype(value: Inert) -> np.dtype:
-    dtype = np.dtype(str(value.args[0]))
-    if dtype.kind not in "biuf":
-        raise ValueError(f"expected an array of numbers, got one of {dtype}")
-    return dtype.newbyteorder(value.state[1])
+    code = value.args[0]
+    if not re.fullmatch(r"[biuf][1248]", code):
+        raise ValueError("expected an array of plain numbers")
+    return np.dtype(code).newbyteorder(value.state[1])
 
 
 def as_space(value: Any) -> spaces.Space:

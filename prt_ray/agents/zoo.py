@@ -31,6 +31,9 @@ _BYSTANDERS = {"Monitor", "VecMonitor", "VecCheckNan", "RecordEpisodeStatistics"
 class _Loader(yaml.SafeLoader):
     """Reads Python tags as the plain data under them."""
 
+    def flatten_mapping(self, node: yaml.MappingNode) -> None:
+        """Merge keys are not followed: a few of them can expand without bound."""
+
     def construct_python(self, tag: str, node: yaml.Node) -> Any:
         if isinstance(node, yaml.MappingNode):
             return self.construct_mapping(node, deep=True)
