@@ -1,8 +1,24 @@
-"""The sequence of Prior Random Testing in the unit cube."""
+"""The sequence of Prior Random Testing (PRT) in the unit cube.
 
-import math
+The first case is uniform. Each later one starts from C, all n cases so far, and fixes one dimension
+a level until none is open:
+
+1. Each open dimension offers half its widest gap over C, the distance from 0 to its lowest value,
+   and the distance from its highest value to 1. The largest wins. On a tie the lower dimension
+   wins, then the earlier in that list, then the lower gap.
+2. With θ uniform and r = |1 − 2θ|^λ, the value is r × the interval away from that bound, or from
+   the gap's midpoint: above it if θ < ½, else below.
+3. C keeps the ⌈τ·|C|⌉ cases nearest to that value and all that tie with the last of them, where
+   τ = (n + 1)^(−1/M) in M dimensions.
+
+A one-sided prior counts the other bound as if a case sat on it. The space next to that bound is
+then a gap like any other, even when C is one case, and is filled from its midpoint. The pretended
+case is there at every level, but is not in C and does not count towards |C|.
+"""
 
 import numpy as np
+
+from prt_ray.generators.prt import kernel
 
 
 def power(bases: np.ndarray, exponents: np.ndarray) -> np.ndarray:
@@ -26,57 +42,59 @@ def power(bases: np.ndarray, exponents: np.ndarray) -> np.ndarray:
 
 
 class PrtSequence:
-    """PRT's cases for one seed, with one λ and one side (-1 low, 0 both, 1 high) a dimension."""
+    """PRT's cases for one seed. Each dimension has a λ and a side: -1 low, 0 both, 1 high.
+
+    Each case takes one uniform a dimension, so the sequence does not depend on how it is split
+    into calls, and the random stream can skip to any case.
+    """
 
     def __init__(
         self, seed: int | np.random.SeedSequence, lambdas: np.ndarray, sides: np.ndarray
     ) -> None:
-        self._bits = np.random.PCG64(seed)
         self._lambdas = np.array(lambdas, dtype=np.float64)
         self._sides = np.array(sides, dtype=np.int64)
-        self._history = np.empty((0, len(lambdas)))
+        # The kernel checks no index, so nothing malformed may reach it.
+        if self._lambdas.ndim != 1 or not len(lambdas) or self._sides.shape != self._lambdas.shape:
+            raise ValueError("PRT needs one λ and one side for each of at least one dimension.")
+        if not np.all(np.isfinite(self._lambdas) & (self._lambdas >= 1)):
+            raise ValueError("Each λ must be finite and at least 1.")
+        self._bits = np.random.PCG64(seed)
+        self._cases = np.empty((0, len(lambdas)))  # the history, then room for more
+        self._count = 0
+        self._state: kernel.State
 
     def draw(self, count: int) -> np.ndarray:
         """Return the next `count` cases, one a row."""
-        cases = np.random.Generator(self._bits).random((count, len(self._lambdas)))
-        draws = np.copysign(power(np.abs(1 - 2 * cases), self._lambdas), 1 - 2 * cases)
-        start = len(self._history)
-        self._history = np.concatenate([self._history, cases])
-        for n in range(max(start, 1), start + count):
-            self._history[n] = _next_case(self._history[:n], self._sides, draws[n - start])
-        return self._history[start:].copy()
+        start = self._count
+        if start == 0 and count > 0:
+            self._cases = self._uniforms(1)
+            self._count = 1
+        while self._count < start + count:
+            if self._count == len(self._cases):
+                self._make_room()
+            cases = self._cases[self._count : start + count]
+            signed = 1 - 2 * self._uniforms(len(cases))
+            draws = np.copysign(power(np.abs(signed), self._lambdas), signed)
+            kernel.extend(self._state, self._count, self._sides, draws, cases)
+            self._count += len(cases)
+        return self._cases[start : self._count].copy()
 
     def restore(self, history: np.ndarray) -> None:
-        """Take the first cases of this sequence as given, and continue after them."""
-        self._history = np.array(history, dtype=np.float64)
-        self._bits.advance(self._history.size)
+        """Take `history` as the first cases of a fresh sequence, and continue after them."""
+        cases = np.array(history, dtype=np.float64)
+        if self._count:
+            raise ValueError("Only a fresh sequence can be restored.")
+        if cases.shape[1:] != self._lambdas.shape or not np.all((cases >= 0) & (cases <= 1)):
+            raise ValueError(f"The history must be rows of {len(self._lambdas)} values in [0, 1].")
+        self._cases, self._count = cases, len(cases)
+        self._bits.advance(cases.size)
 
+    def _uniforms(self, count: int) -> np.ndarray:
+        return np.random.Generator(self._bits).random((count, len(self._lambdas)))
 
-def _next_case(history: np.ndarray, sides: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    n, dimensions = history.shape
-    # Just under τ, so that rounding cannot push a whole τ·|C| up to the next number.
-    tau = (n + 1) ** (-1 / dimensions) * (1 - 1e-12)
-    case = np.empty(dimensions)
-    open_dims = np.arange(dimensions)
-    near = history
-    while len(open_dims):
-        values = np.sort(near.T[open_dims], axis=1)
-        # A one-sided prior puts a case on the other bound. Repeating an end value adds nothing.
-        first = np.where(sides[open_dims] > 0, 0.0, values[:, 0])
-        last = np.where(sides[open_dims] < 0, 1.0, values[:, -1])
-        values = np.column_stack([first, values, last])
-        gaps = np.diff(values, axis=1)
-        intervals = np.column_stack([gaps.max(axis=1) / 2, first, 1 - last])
-        row, kind = divmod(intervals.argmax(), 3)
-        dim, interval = open_dims[row], intervals[row, kind]
-        if kind == 0:
-            case[dim] = values[row, gaps[row].argmax()] + interval + draws[dim] * interval
-        elif kind == 1:
-            case[dim] = abs(draws[dim]) * interval
-        else:
-            case[dim] = 1 - abs(draws[dim]) * interval
-        case[dim] = min(case[dim], 1.0)
-        distances = np.abs(near[:, dim] - case[dim])
-        near = near[distances <= np.sort(distances)[math.ceil(tau * len(near)) - 1]]
-        open_dims = np.delete(open_dims, row)
-    return case
+    def _make_room(self) -> None:
+        """Index the history afresh. Growing by a share keeps the cost for each case small."""
+        history = self._cases
+        room = np.empty((len(history) // 8 + 64, len(self._lambdas)))
+        self._cases = np.concatenate([history, room])
+        self._state = kernel.build_state(history, len(self._cases))

@@ -1,0 +1,500 @@
+"""The compiled loop of PRT, which finds widest gaps without sorting the history at each level.
+
+The cases in C are its *members*. Three structures serve three sizes of C.
+
+**The whole history: `Columns`.** Each dimension's values stay sorted between cases, in *slots*
+with holes among them, so an insertion only shifts values as far as the next hole. The widest gap
+of each block of slots is kept up to date too. The first level therefore never reads everything.
+
+**A large C: `Grid`.** With many dimensions a level drops few members, so it is cheaper to subtract
+those from a histogram of each dimension than to look at the ones that stay. A wide gap shows as a
+run of empty cells. Only runs long enough to rival the best interval so far are measured, in the
+sorted values. The grid decides where to look and never what is found, so the result is exact.
+
+**A small C: sorting.** Setting one bit for each member's slot and reading the bits back sorts the
+members in linear time. Recombination uses this too: the nearest members are a slice of the result.
+
+Everything compiled lives in this file, because Numba's cache only notices changes to this one.
+Hot loops index with unsigned numbers, which spares Numba's check for negative indices.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from numba import uint64
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+HOLE = 0  # The owner of an empty slot. Cases are numbered from 1.
+# These three affect speed only.
+GRID_MIN_TAU = 0.3  # Under this, sorting the members that stay beats subtracting the others.
+GRID_MIN_MEMBERS = 48
+CELLS_PER_MEMBER = 1.5  # At most; a grid that has more is halved.
+
+
+class Columns(NamedTuple):
+    """The history, sorted in each dimension. The first slot holds 0 and the last 1."""
+
+    values: np.ndarray  # [dim, slot]; a hole repeats the value after it, so it adds no gap
+    owners: np.ndarray  # [dim, slot], the case in that slot
+    slots: np.ndarray  # [dim, case], the inverse of `owners`
+    top: np.ndarray  # [dim], the last slot with a case in it
+    block_gaps: np.ndarray  # [dim, block], the widest gap that starts in the block
+    block_size: int
+
+
+class Grid(NamedTuple):
+    """Histograms of all dimensions at all resolutions, laid out like a binary heap.
+
+    At a resolution of r cells, dimension d starts at index (M + d)·r, so halving an index gives
+    the cell that contains it one step coarser. Counts are bytes and may wrap around to zero,
+    which costs no more than a needless look at the values.
+    """
+
+    resolution: int  # the finest, a power of two
+    cells: np.ndarray  # [case, dim], its index at the finest resolution
+    history_counts: np.ndarray
+    member_counts: np.ndarray
+    is_member: np.ndarray  # [case]
+    run_starts: np.ndarray  # [cell], whether a run of empty cells starts there
+
+
+class Offers(NamedTuple):
+    """What each dimension offers over C.
+
+    Gaps are measured as if a case sat on both bounds, which is what a one-sided prior asks for.
+    It changes nothing at a favoured bound: that offers the whole distance, which beats half of it.
+    """
+
+    is_open: np.ndarray
+    gap_width: np.ndarray  # With the grid, a mere lower bound in dimensions that cannot win.
+    gap_start: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+
+class Members(NamedTuple):
+    """C, and room to sort it."""
+
+    cases: np.ndarray
+    sorted_cases: np.ndarray
+    sorted_values: np.ndarray
+    slot_bits: np.ndarray  # all zero between uses
+
+
+class State(NamedTuple):
+    """All that the kernel reads and writes."""
+
+    columns: Columns
+    grid: Grid
+    offers: Offers
+    members: Members
+
+
+def build_state(history: np.ndarray, capacity: int) -> State:
+    """Index a history of at least one case, with room to grow to `capacity` cases."""
+    dims = history.shape[1]
+    columns = _build_columns(history, capacity)
+    offers = Offers(np.empty(dims, np.bool_), *np.empty((4, dims)))
+    members = Members(
+        cases=np.empty(capacity + 1, np.uint32),
+        sorted_cases=np.empty(capacity + 1, np.uint32),
+        sorted_values=np.empty(capacity + 1),
+        slot_bits=np.zeros(columns.values.shape[1] // 64 + 1, np.uint64),
+    )
+    return State(columns, _build_grid(history, capacity), offers, members)
+
+
+def _build_columns(history: np.ndarray, capacity: int) -> Columns:
+    count, dims = history.shape
+    # Every fifth slot is a hole. Insertions shift upwards, so the end has a hole for each to come.
+    taken = 1 + np.arange(count) * 5 // 4
+    size = int(taken[-1]) + (capacity - count) + 2
+    next_taken = np.searchsorted(taken, np.arange(1, taken[-1] + 1))
+    values = np.ones((dims, size))
+    values[:, 0] = 0
+    owners = np.full((dims, size), HOLE, np.uint32)
+    slots = np.empty((dims, capacity + 1), np.uint32)
+    for dim, column in enumerate(history.T):
+        order = np.argsort(column)
+        values[dim, 1 : taken[-1] + 1] = column[order][next_taken]
+        owners[dim, taken] = order + 1
+        slots[dim, order + 1] = taken
+    block_size = math.isqrt(size)
+    block_gaps = np.maximum.reduceat(np.diff(values), np.arange(0, size - 1, block_size), axis=1)
+    return Columns(values, owners, slots, np.full(dims, taken[-1]), block_gaps, block_size)
+
+
+def _build_grid(history: np.ndarray, capacity: int) -> Grid:
+    count, dims = history.shape
+    resolution = max(8, 2 ** int(math.log2(CELLS_PER_MEMBER * count)))
+    cells = np.empty((capacity + 1, dims), np.uint32)
+    offsets = (dims + np.arange(dims)) * resolution
+    cells[1 : count + 1] = offsets + np.minimum(history * resolution, resolution - 1).astype(int)
+    # One dimension more than the heap needs, as the search for runs reads past the last cell.
+    counts = np.bincount(cells[1 : count + 1].ravel(), minlength=(2 * dims + 1) * resolution)
+    return Grid(
+        resolution,
+        cells,
+        history_counts=counts.astype(np.uint8),
+        member_counts=np.zeros(len(counts), np.uint8),
+        is_member=np.zeros(capacity + 1, np.bool_),
+        run_starts=np.empty(resolution, np.bool_),
+    )
+
+
+# The kernel allocates nothing, so it can do without reference counts on its arrays (`_nrt`).
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+# Python never calls the parts, and leaving out their wrappers shortens compilation.
+_part = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def _entry_point(function: Callable[..., None]) -> Callable[..., None]:
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+@_entry_point
+def extend(
+    state: State, count: int, sides: np.ndarray, draws: np.ndarray, cases: np.ndarray
+) -> None:
+    """Fill `cases` with those that follow the `count` in `state`, and add them to it.
+
+    `draws` holds r for each new value, with the sign of its side of a gap's midpoint.
+    """
+    for row in range(len(cases)):
+        _generate(state, count + row, sides, draws[row], cases[row])
+        for dim in range(len(sides)):
+            _insert(state.columns, count + row + 1, dim, cases[row, dim])
+            _count_in(state.grid, count + row + 1, dim, cases[row, dim])
+
+
+@_part
+def _generate(
+    state: State, count: int, sides: np.ndarray, draws: np.ndarray, case: np.ndarray
+) -> None:
+    """Write the case that follows a history of `count`."""
+    columns, grid, offers, members = state
+    dims = len(case)
+    # Just under τ, so that rounding cannot push a whole τ·|C| up to the next number.
+    tau = math.pow(count + 1, -1 / dims) * (1 - 1e-12)
+    use_grid = tau > GRID_MIN_TAU
+    if use_grid:
+        _reset_grid(grid, count)
+    for dim in range(dims):
+        _survey_history(columns, offers, dim)
+
+    size, halvings = count, 0
+    for level in range(dims):
+        dim, value = _choose(offers, sides, draws)
+        case[dim] = value
+        offers.is_open[dim] = False
+        if level == dims - 1:
+            break
+
+        wanted = math.ceil(tau * size)
+        if level == 0 and not use_grid:
+            first, end = _nearest_in_history(columns, members, dim, value, wanted)
+        else:
+            if level == 0:
+                _copy_slots(columns, members, dim, 0, columns.top[dim] + 1)
+            else:
+                _sort_members(columns, members, dim, size)
+            first, end = _nearest(members.sorted_values[:size], value, wanted)
+        _copy(members.sorted_cases[first:end], members.cases)
+
+        if use_grid and end - first >= GRID_MIN_MEMBERS:
+            _count_out(grid, members.sorted_cases[:first], halvings)
+            _count_out(grid, members.sorted_cases[end:size], halvings)
+            while grid.resolution >> halvings > CELLS_PER_MEMBER * (end - first):
+                halvings += 1
+                _halve(grid, grid.resolution >> halvings)
+            _survey_by_grid(state, grid.resolution >> halvings, end - first)
+        elif end - first < size:
+            for dim in range(dims):
+                if offers.is_open[dim]:
+                    _survey_by_sorting(columns, offers, members, dim, end - first)
+        size = end - first
+
+
+@_part
+def _choose(offers: Offers, sides: np.ndarray, draws: np.ndarray) -> tuple[int, float]:
+    """Return the dimension with the largest interval, the first on a tie, and its new value."""
+    best, winner, value = -1.0, 0, 0.0
+    for dim in range(len(sides)):
+        if not offers.is_open[dim]:
+            continue
+        half, low, high = offers.gap_width[dim] / 2, offers.lowest[dim], 1 - offers.highest[dim]
+        if half > best:
+            best, winner, value = half, dim, offers.gap_start[dim] + half + draws[dim] * half
+        if low > best and sides[dim] <= 0:
+            best, winner, value = low, dim, abs(draws[dim]) * low
+        if high > best and sides[dim] >= 0:
+            best, winner, value = high, dim, 1 - abs(draws[dim]) * high
+    return winner, min(value, 1.0)
+
+
+# Sorted arrays
+
+
+@_part
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Do `target[:len(source)] = source`, which takes Numba seconds to compile."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@_part
+def _widest_gap(values: np.ndarray) -> tuple[float, float]:
+    """Return the width and the start of the widest gap, the lowest on a tie."""
+    width = start = 0.0
+    after = values[1:]
+    for i in range(len(after)):
+        if after[i] - values[i] > width:
+            width, start = after[i] - values[i], values[i]
+    return width, start
+
+
+@_part
+def _nearest(values: np.ndarray, value: float, wanted: int) -> tuple[int, int]:
+    """Return the slice of the `wanted` nearest values and all that tie with the last of them."""
+    first, limit = 0, len(values) - wanted
+    while first < limit:
+        middle = (first + limit) // 2
+        if value - values[middle] > values[middle + wanted] - value:
+            first = middle + 1
+        else:
+            limit = middle
+    end = first + wanted
+    radius = max(value - values[first], values[end - 1] - value)
+    while first > 0 and value - values[first - 1] <= radius:
+        first -= 1
+    while end < len(values) and values[end] - value <= radius:
+        end += 1
+    return first, end
+
+
+# The whole history
+
+
+@_part
+def _find_slot(values: np.ndarray, value: float) -> int:
+    """Return the first slot, after that of the lower bound, that holds `value` or more."""
+    slot, span = 0, len(values) - 1
+    while span > 1:
+        half = span // 2
+        slot += half * (values[uint64(slot + half)] < value)
+        span -= half
+    return slot + 1
+
+
+@_part
+def _block_gap(columns: Columns, dim: int, block: int) -> tuple[float, float]:
+    first = block * columns.block_size
+    return _widest_gap(columns.values[dim][first : first + columns.block_size + 1])
+
+
+@_part
+def _insert(columns: Columns, case: int, dim: int, value: float) -> None:
+    """Put a value in its slot, and pass each one that it displaces on until a hole takes it."""
+    values, owners = columns.values[dim], columns.owners[dim]
+    first = end = _find_slot(values, value)
+    while case != HOLE:
+        columns.slots[dim, case] = end
+        values[end], value = value, values[end]
+        owners[end], case = case, owners[end]
+        end += 1
+    columns.top[dim] = max(columns.top[dim], end - 1)
+    for block in range((first - 1) // columns.block_size, (end - 1) // columns.block_size + 1):
+        columns.block_gaps[dim, block] = _block_gap(columns, dim, block)[0]
+
+
+@_part
+def _survey_history(columns: Columns, offers: Offers, dim: int) -> None:
+    """Open a dimension with what it offers over the whole history."""
+    values, gaps = columns.values[dim], columns.block_gaps[dim]
+    widest, width = 0, 0.0
+    for block in range(len(gaps)):
+        if gaps[block] > width:
+            widest, width = block, gaps[block]
+    offers.is_open[dim] = True
+    offers.gap_width[dim], offers.gap_start[dim] = _block_gap(columns, dim, widest)
+    offers.lowest[dim], offers.highest[dim] = values[1], values[columns.top[dim]]
+
+
+@_part
+def _copy_slots(columns: Columns, members: Members, dim: int, first: int, end: int) -> int:
+    """Copy the cases in a range of slots to the sorted arrays, and return their number."""
+    values, owners = columns.values[dim][first:end], columns.owners[dim][first:end]
+    size = uint64(0)
+    for i in range(len(values)):
+        members.sorted_values[size], members.sorted_cases[size] = values[i], owners[i]
+        size += uint64(owners[i] != HOLE)
+    return np.int64(size)
+
+
+@_part
+def _nearest_in_history(
+    columns: Columns, members: Members, dim: int, value: float, wanted: int
+) -> tuple[int, int]:
+    """Like `_nearest`, but copy only as much of the history as it takes to enclose the result."""
+    slot, slot_count = _find_slot(columns.values[dim], value), columns.top[dim] + 1
+    reach = wanted
+    while True:
+        low, high = max(slot - reach, 0), min(slot + reach, slot_count)
+        size = _copy_slots(columns, members, dim, low, high)
+        if size >= wanted:
+            first, end = _nearest(members.sorted_values[:size], value, wanted)
+            if (first > 0 or low == 0) and (end < size or high == slot_count):
+                return first, end
+        reach *= 2
+
+
+# A small C
+
+
+@_part
+def _sort_members(columns: Columns, members: Members, dim: int, size: int) -> None:
+    """Fill the sorted arrays with the members, in their order in one dimension."""
+    values, owners, slots = columns.values[dim], columns.owners[dim], columns.slots[dim]
+    bits = members.slot_bits
+    for i in range(size):
+        slot = uint64(slots[members.cases[i]])
+        bits[slot // uint64(64)] |= uint64(1) << slot % uint64(64)
+    rank = uint64(0)
+    for index in range(len(bits)):
+        word, bits[index] = bits[index], 0
+        while word:
+            slot = uint64(64 * index) + trailing_zeros(word)
+            members.sorted_values[rank], members.sorted_cases[rank] = values[slot], owners[slot]
+            rank += uint64(1)
+            word &= word - uint64(1)
+
+
+@_part
+def _survey_by_sorting(
+    columns: Columns, offers: Offers, members: Members, dim: int, size: int
+) -> None:
+    _sort_members(columns, members, dim, size)
+    values = members.sorted_values
+    offers.lowest[dim], offers.highest[dim] = values[0], values[size - 1]
+    values[size] = 1.0
+    width, start = _widest_gap(values[: size + 1])
+    if values[0] >= width:
+        width, start = values[0], 0.0
+    offers.gap_width[dim], offers.gap_start[dim] = width, start
+
+
+# A large C
+
+
+@_part
+def _count_in(grid: Grid, case: int, dim: int, value: float) -> None:
+    offset = (grid.cells.shape[1] + dim) * grid.resolution
+    cell = offset + min(int(value * grid.resolution), grid.resolution - 1)
+    grid.cells[case, dim] = cell
+    grid.history_counts[cell] += 1
+
+
+@_part
+def _reset_grid(grid: Grid, count: int) -> None:
+    """Make every case a member."""
+    finest = grid.cells.shape[1] * grid.resolution
+    _copy(grid.history_counts[finest:], grid.member_counts[finest:])
+    grid.is_member[1 : count + 1] = True
+
+
+@_part
+def _count_out(grid: Grid, cases: np.ndarray, halvings: int) -> None:
+    """Take cases out of the histograms. With many dimensions, most of the time is spent here."""
+    for case in cases:
+        grid.is_member[case] = False
+        cells = grid.cells[case]
+        for dim in range(len(cells)):
+            grid.member_counts[uint64(cells[dim]) >> uint64(halvings)] -= 1
+
+
+@_part
+def _halve(grid: Grid, resolution: int) -> None:
+    """Fill the histograms at `resolution` from those that are twice as fine."""
+    size = grid.cells.shape[1] * resolution
+    coarse, fine = grid.member_counts[size:], grid.member_counts[2 * size :]
+    for i in range(size):
+        coarse[i] = fine[uint64(2 * i)] + fine[uint64(2 * i + 1)]
+
+
+@_part
+def _survey_by_grid(state: State, resolution: int, size: int) -> None:
+    """Update the offers, skipping gaps that are narrower than one already known."""
+    columns, grid, offers, members = state
+    dims = len(offers.is_open)
+    # Gaps only grow as members leave, so those from earlier levels set the first bar.
+    bar = 0.0
+    for dim in range(dims):
+        if offers.is_open[dim]:
+            bar = max(bar, offers.gap_width[dim])
+    for dim in range(dims):
+        if not offers.is_open[dim]:
+            continue
+        # A gap that reaches the bar spans this many whole cells, even allowing for rounding.
+        run = int(bar * resolution - 1e-6) - 1
+        if run < 1:
+            _survey_by_sorting(columns, offers, members, dim, size)
+        else:
+            values, owners = columns.values[dim], columns.owners[dim]
+            offers.lowest[dim] = _member_from(values, owners, grid.is_member, 1, 1)
+            offers.highest[dim] = _member_from(values, owners, grid.is_member, columns.top[dim], -1)
+            counts = grid.member_counts[(dims + dim) * resolution :]
+            if _mark_runs(counts, run, grid.run_starts[:resolution]):
+                _measure_runs(columns, grid, offers, dim, resolution)
+        bar = max(bar, offers.gap_width[dim])
+
+
+@_part
+def _mark_runs(counts: np.ndarray, run: int, run_starts: np.ndarray) -> bool:
+    """Mark each cell that may start `run` empty ones, and return whether there is any.
+
+    Testing a fixed number of cells along the run lets the compiler vectorise the loop.
+    """
+    found = False
+    for cell in range(len(run_starts)):
+        occupied = np.uint8(0)
+        for probe in range(8):
+            occupied |= counts[uint64(cell + probe * (run - 1) // 7)]
+        run_starts[cell] = occupied == 0
+        found |= occupied == 0
+    return found
+
+
+@_part
+def _measure_runs(columns: Columns, grid: Grid, offers: Offers, dim: int, resolution: int) -> None:
+    """Measure the gaps at the marked cells, and offer the widest."""
+    values, owners = columns.values[dim], columns.owners[dim]
+    width = start = above = 0.0
+    eights = grid.run_starts[:resolution].view(np.uint64)  # Marks are rare: skip eight at once.
+    for index in range(len(eights)):
+        if not eights[index]:
+            continue
+        for cell in range(8 * index, 8 * index + 8):
+            if grid.run_starts[cell] and cell / resolution > above:
+                slot = _find_slot(values, cell / resolution)
+                below = _member_from(values, owners, grid.is_member, slot - 1, -1)
+                above = _member_from(values, owners, grid.is_member, slot, 1)
+                if above - below > width:
+                    width, start = above - below, below
+    if width >= offers.gap_width[dim]:
+        offers.gap_width[dim], offers.gap_start[dim] = width, start
+
+
+@_part
+def _member_from(
+    values: np.ndarray, owners: np.ndarray, is_member: np.ndarray, slot: int, step: int
+) -> float:
+    """Walk from a slot to the first member or bound, and return its value."""
+    while 0 < slot < len(values) - 1 and not is_member[owners[uint64(slot)]]:
+        slot += step
+    return values[slot]
