@@ -1,0 +1,38 @@
+"""Find the initial states where a trained reinforcement-learning agent fails.
+
+The names below are the whole public Python interface; docs/python.md describes them.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from prt_ray.api import PrtSampler, launch, open_run
+    from prt_ray.domain import Categorical, Integer, Real
+    from prt_ray.errors import BadInput, RunAborted
+    from prt_ray.subjects.base import Episode, Subject
+
+__all__ = [
+    "BadInput",
+    "Categorical",
+    "Episode",
+    "Integer",
+    "PrtSampler",
+    "Real",
+    "RunAborted",
+    "Subject",
+    "launch",
+    "open_run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts fast."""
+    for module in ("errors", "domain", "subjects.base", "api") if name in __all__ else ():
+        if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
+            return found
+    raise AttributeError(f"module 'prt_ray' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

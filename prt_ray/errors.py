@@ -11,6 +11,14 @@ class BadInput(ValueError):
 class RunAborted(RuntimeError):
     """The run could not finish. What it stored is kept. Exit code 3."""
 
+    can_resume = True
+
+
+class RunHopeless(RunAborted):
+    """Going on would not help: the run's own inputs are at fault."""
+
+    can_resume = False
+
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them."""

@@ -1,0 +1,3 @@
+from prt_ray.cli import main
+
+main()

@@ -1,0 +1,120 @@
+"""The Python interface, for notebooks and scripts."""
+
+import os
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pyarrow as pa
+
+from prt_ray.campaign.code import PICKLE, is_own_module
+from prt_ray.campaign.reading import read_campaign
+from prt_ray.campaign.settings import Campaign
+from prt_ray.domain import Dimension, Domain, Prior
+from prt_ray.errors import BadInput, describe
+from prt_ray.generators import sources
+from prt_ray.runtime.connection import Placement
+from prt_ray.store.run import Run
+from prt_ray.subjects.base import Subject
+from prt_ray.workflows import launch as workflow
+
+Location = str | os.PathLike[str]
+
+
+def launch(
+    campaign: Location | Subject | type[Subject] | None = None,
+    *,
+    agent: Location | Callable[[Any], Any] | None = None,
+    out: Location | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    **settings: Any,
+) -> pa.Table:
+    """Run a campaign and return its results, as `open_run` does.
+
+    `campaign` is a TOML file, a subject's name or a Subject. `settings` are a campaign file's, with
+    `lam` for `lambda`. A Ray session that is already running is used, and left running.
+    """
+    settings = {"lambda" if key == "lam" else key: _plain(it) for key, it in settings.items()}
+    objects = {}
+    for role, given in (("subject", campaign), ("agent", agent)):
+        if given is not None and not isinstance(given, str | os.PathLike):
+            objects[f"{role}.pkl"], settings[role] = _pickled(given), f"{PICKLE}:{role}"
+    if isinstance(agent, str | os.PathLike):
+        settings["agent"] = os.fspath(agent)
+    source = os.fspath(campaign) if isinstance(campaign, str | os.PathLike) else None
+    status = workflow.launch(
+        read_campaign(source, settings),
+        None if out is None else os.fspath(out),
+        Placement(workers, address),
+        lambda status: None,
+        objects,
+    )
+    for notice in status.notices:
+        print(f"prt-ray: {notice}", file=sys.stderr)
+    if status.why == workflow.INTERRUPTED:
+        raise KeyboardInterrupt(f"Go on with: prt-ray resume {status.run}")
+    return open_run(status.run)
+
+
+def open_run(run: Location) -> pa.Table:
+    """A run's results so far, in `case_id` order. The schema's metadata holds `run`, its folder."""
+    return Run(run).results().replace_schema_metadata({"run": os.fspath(run)})
+
+
+class PrtSampler:
+    """Prior Random Testing alone: over named dimensions, or a number of them in the unit cube."""
+
+    def __init__(
+        self,
+        domain: int | Mapping[str, Dimension],
+        *,
+        seed: int = 0,
+        prior: Prior = None,
+        lam: float | None = None,
+    ) -> None:
+        campaign = Campaign.parse(_plain({"seed": seed, "prior": prior, "lambda": lam}))
+        box = Domain.unit_cube(domain) if isinstance(domain, int | np.integer) else Domain(domain)
+        self._domain = campaign.adjusted(box)
+        self._source = sources.generated(campaign, self._domain, None, sources.History())
+
+    def sample(self, count: int) -> np.ndarray:
+        """The next `count` cases, one a row, as `launch` would play them."""
+        cases = self._source.take(count) if count > 0 else []
+        return np.array([case.values for case in cases]).reshape(-1, len(self._domain))
+
+
+def _plain(value: Any) -> Any:
+    """As a campaign file would give it."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    return str(value) if isinstance(value, Path) else value
+
+
+def _pickled(thing: Any) -> bytes:
+    """With the code of the caller's own modules inside, since workers cannot import those."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    own = [
+        it for name, it in list(sys.modules.items()) if name not in registered and is_own_module(it)
+    ]
+    try:
+        for module in own:
+            with suppress(ValueError):  # imported under another name than its own
+                cloudpickle.register_pickle_by_value(module)
+        return cloudpickle.dumps(thing)
+    except Exception as error:
+        raise BadInput(
+            f"{thing!r} cannot be sent to workers: {describe(error)}. "
+            "Put it in a file, and name it as 'file.py:Name'."
+        ) from None
+    finally:
+        for name in cloudpickle.list_registry_pickle_by_value() - registered:
+            cloudpickle.unregister_pickle_by_value(sys.modules[name])

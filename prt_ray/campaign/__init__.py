@@ -1,0 +1,1 @@
+"""What to run: validated settings, and the files that they name."""

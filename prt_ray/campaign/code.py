@@ -1,0 +1,233 @@
+"""Users' code: found on their disk, carried as bytes, and imported wherever it is needed.
+
+A reference is `file.py:Name` or `module:Name`. Once anchored, a reference to the user's own code
+is `/its/import/root//file.py:Name` or `/its/import/root//module:Name`, and once collected it loses
+the root again. A reference to an installed library stays as it is.
+"""
+
+import ast
+import hashlib
+import importlib
+import importlib.machinery
+import importlib.util
+import sys
+import sysconfig
+import tempfile
+import traceback
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from prt_ray import limits
+from prt_ray.errors import BadInput, describe, did_you_mean
+
+ROOT_MARK = "//"
+PICKLE = "object"
+"""`object:subject` names a live object, such as a class from a notebook, kept as subject.pkl."""
+
+
+def anchor_reference(reference: str, folder: Path) -> str:
+    where, colon, name = reference.rpartition(":")
+    if not colon or where == PICKLE or (where.startswith("/") and ROOT_MARK in where[1:]):
+        return reference
+    if where.endswith(".py"):
+        path = folder / Path(where).expanduser()
+        return f"{path.parent}{ROOT_MARK}{path.name}:{name}"
+    root = _import_root(where.partition(".")[0], folder)
+    return f"{root}{ROOT_MARK}{reference}" if root else reference
+
+
+def _import_root(package: str, folder: Path) -> Path | None:
+    """The folder that holds `package`, unless it is an installed library."""
+    finder = importlib.machinery.PathFinder
+    spec = finder.find_spec(package, [str(folder)])
+    if not (spec and spec.origin):
+        try:
+            spec = importlib.util.find_spec(package) or spec
+        except (ImportError, ValueError):
+            return None
+    if not spec:
+        return None
+    place = Path(next(iter(spec.submodule_search_locations or [spec.origin or ""])))
+    return place.parent if _is_own(place) else None
+
+
+def is_own_module(module: Any) -> bool:
+    """Whether it is the user's own Python source, and not an installed library."""
+    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+    return isinstance(file, str) and file.endswith(".py") and _is_own(Path(file))
+
+
+def _is_own(place: Path) -> bool:
+    libraries = (sysconfig.get_path("stdlib"), Path(__file__).parents[1])
+    return place.is_absolute() and not (
+        {"site-packages", "dist-packages"} & set(place.parts)
+        or any(place.is_relative_to(library) for library in libraries)
+    )
+
+
+class CodeCollector:
+    """Gathers the files that references need, each under its path from its import root."""
+
+    def __init__(self) -> None:
+        self.files: dict[str, bytes] = {}
+        self._roots: list[Path] = []
+        self._size = 0
+
+    def collect(self, reference: str) -> str:
+        """Take the code that `reference` needs, and return the reference that then finds it."""
+        root, mark, local = reference.rpartition(ROOT_MARK)
+        if not mark:
+            return reference
+        self._roots.append(Path(root))
+        where = local.rpartition(":")[0]
+        if where.endswith(".py"):
+            self._take_source(Path(root), Path(root) / where)
+        else:
+            self._take_module(Path(root), where)
+        return local
+
+    def include(self, path: Path) -> str:
+        """Take a data file or folder, at the place where it lies relative to the code."""
+        root = next((root for root in self._roots if path.is_relative_to(root)), path.parent)
+        if ".." in path.relative_to(root).parts:
+            root = path.parent
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            if not file.is_dir():
+                self._take(root, file)
+        return path.relative_to(root).as_posix()
+
+    def _take_module(self, root: Path, module: str) -> None:
+        path = root
+        for part in module.split("."):
+            path /= part
+            for source in (path / "__init__.py", path.with_name(f"{path.name}.py")):
+                if source.is_file():
+                    self._take_source(root, source)
+
+    def _take_source(self, root: Path, path: Path) -> None:
+        if source := self._take(root, path):
+            package = path.relative_to(root).parent.parts
+            for module in _imported(source, path, package):
+                self._take_module(root, module)
+
+    def _take(self, root: Path, path: Path) -> bytes | None:
+        """The file's bytes, if it is new."""
+        name = path.relative_to(root).as_posix()
+        data = limits.read_file(path, limits.CODE_BYTES, "file")
+        if name in self.files:
+            if self.files[name] != data:
+                raise BadInput(f"The campaign uses two different files called {name}. Rename one.")
+            return None
+        self._size += len(data)
+        if self._size > limits.CODE_BYTES or len(self.files) >= limits.CODE_FILES:
+            raise BadInput(
+                f"The campaign's code and included files are over the limit of "
+                f"{limits.CODE_BYTES // limits.MIB} MiB or {limits.CODE_FILES:,} files. "
+                "Include less, or install them as a package on every node."
+            )
+        self.files[name] = data
+        return data
+
+
+def _imported(source: bytes, path: Path, package: tuple[str, ...]) -> Iterator[str]:
+    """Every module that `source` may import, Gymnasium's "module:Class" entry points included."""
+    try:
+        tree = ast.parse(source, str(path))
+    except (SyntaxError, ValueError) as error:
+        raise BadInput(
+            f"{path} is not valid Python: {error}. Correct it, and save it as UTF-8."
+        ) from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            parents = package[: len(package) + 1 - node.level] if node.level else ()
+            base = [*parents, *filter(None, [node.module])]
+            yield from (".".join([*base, alias.name]) for alias in node.names)
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            module, colon, _ = node.value.partition(":")
+            if colon and len(module) < 200 and all(p.isidentifier() for p in module.split(".")):
+                yield module
+
+
+class Code:
+    """Collected files, unpacked and importable."""
+
+    _current: "Code | None" = None
+
+    def __init__(self, files: Mapping[str, bytes]) -> None:
+        self._files = files
+        self._scratch = tempfile.TemporaryDirectory(prefix="prt-ray-code-")
+        self.folder = Path(self._scratch.name)
+        self._modules: dict[str, ModuleType] = {}
+        for name, data in files.items():
+            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.folder / name).write_bytes(data)
+
+    def resolve(self, reference: str) -> Any:
+        """The object that `reference` names."""
+        where, colon, name = reference.rpartition(":")
+        if not colon:
+            where, _, name = reference.rpartition(".")
+        if not (where and name):
+            raise BadInput(f"'{reference}' names no code. Write file.py:Name or module:Name.")
+        if where == PICKLE:
+            self._activate()
+            return cloudpickle.loads(self._files[f"{name}.pkl"])
+        found: Any = self.module(where)
+        for part in name.split("."):
+            if not hasattr(found, part):
+                public = [known for known in dir(found) if not known.startswith("_")]
+                raise BadInput(f"{where} has no '{part}'. {did_you_mean(part, public)}")
+            found = getattr(found, part)
+        return found
+
+    def module(self, where: str) -> ModuleType:
+        self._activate()
+        if where not in self._modules:
+            try:
+                is_file = where.endswith(".py")
+                load = self._import_file if is_file else importlib.import_module
+                self._modules[where] = load(where)
+            except (Exception, SystemExit) as error:
+                raise BadInput(
+                    f"Importing {where} failed with {self.locate(error)}. "
+                    "Correct the code, or install what it needs."
+                ) from None
+        return self._modules[where]
+
+    def locate(self, error: BaseException) -> str:
+        """`error` in one line, with the line of the user's code that it came through."""
+        for frame in reversed(traceback.extract_tb(error.__traceback__)):
+            if (path := Path(frame.filename)).is_relative_to(self.folder):
+                return f"{describe(error)} ({path.relative_to(self.folder)}, line {frame.lineno})"
+        return describe(error)
+
+    def _import_file(self, file: str) -> ModuleType:
+        # A name of its own, since the file may be called random.py.
+        name = "prt_ray_user_" + hashlib.sha256(str(self.folder / file).encode()).hexdigest()[:12]
+        spec = importlib.util.spec_from_file_location(name, self.folder / file)
+        assert spec and spec.loader
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+
+    def _activate(self) -> None:
+        """Make these files the ones that `import` finds, in place of an earlier campaign's."""
+        earlier = Code._current
+        if earlier is self or not self._files:
+            return
+        if earlier:
+            sys.path[:] = [entry for entry in sys.path if entry != str(earlier.folder)]
+            for name, module in list(sys.modules.items()):
+                origin = getattr(getattr(module, "__spec__", None), "origin", None) or ""
+                if origin.startswith(str(earlier.folder)) and not name.startswith("prt_ray_user_"):
+                    del sys.modules[name]
+        # After the standard library, which a file such as random.py must not hide.
+        libraries = [i for i, entry in enumerate(sys.path) if entry.endswith("-packages")]
+        sys.path.insert(libraries[0] if libraries else len(sys.path), str(self.folder))
+        Code._current = self

@@ -1,0 +1,122 @@
+"""From a TOML file, flags and `--set` pairs to one table of settings."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from prt_ray import limits
+from prt_ray.campaign.code import anchor_reference
+from prt_ray.campaign.settings import Campaign
+from prt_ray.errors import BadInput
+from prt_ray.text import decode
+
+Table = dict[str, Any]
+
+
+def read_campaign(source: str | Path | None, overrides: Mapping[str, Any]) -> Campaign:
+    """`source` is a TOML file or a subject. Paths in `overrides` start from the current folder."""
+    return Campaign.parse(override(read_source(source), overrides))
+
+
+def read_source(source: str | Path | None) -> Table:
+    if source is None:
+        return {}
+    if is_file(source):
+        return anchored(read_toml(Path(source)), Path(source).absolute().parent)
+    return anchored({"subject": str(source)}, Path.cwd())
+
+
+def is_file(source: str | Path) -> bool:
+    path = Path(source)
+    return path.suffix.lower() == ".toml" or (os.path.isfile(path) and path.suffix != ".py")
+
+
+def read_toml(path: Path) -> Table:
+    text = decode(limits.read_file(path, limits.SETTINGS_BYTES, "campaign file"), path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        fix = "Write each setting as key = value, with text in straight quotes."
+        if "\\" in text:
+            fix += " Write paths with / and not \\."
+        raise BadInput(f"{path} is not valid TOML: {error}. {fix}") from None
+
+
+def override(table: Table, overrides: Mapping[str, Any]) -> Table:
+    given = {key: value for key, value in overrides.items() if value is not None}
+    if "agent" in given:
+        # The campaign's normaliser belongs to the campaign's agent.
+        table = {key: value for key, value in table.items() if key != "vecnormalize"}
+    return merged(table, anchored(given, Path.cwd()))
+
+
+def merged(base: Table, changes: Mapping[str, Any]) -> Table:
+    result = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        result[key] = merged(base[key], value) if both_tables else value
+    return result
+
+
+def parse_assignments(pairs: Iterable[str]) -> Table:
+    """`a.b=1` as {"a": {"b": 1}}. A value is TOML if it can be, and else text."""
+    table: Table = {}
+    for pair in pairs:
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not (key and equals and text):
+            raise BadInput(f"--set needs key=value, such as --set max_steps=500, not '{pair}'.")
+        value = _value(text)
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        table = merged(table, value)
+    return table
+
+
+def _value(text: str) -> Any:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        try:
+            return float(text)  # such as .5, which TOML refuses
+        except ValueError:
+            return text
+
+
+def anchored(table: Table, folder: Path) -> Table:
+    """`table` with its paths made absolute, starting from `folder`."""
+
+    def path(value: Any) -> Any:
+        return str(folder / os.path.expanduser(value)) if isinstance(value, str) else value
+
+    def code(value: Any) -> Any:
+        if isinstance(value, dict) and "name" in value:
+            return value | {"name": code(value["name"])}
+        return anchor_reference(value, folder) if isinstance(value, str) else value
+
+    def agent(value: Any) -> Any:
+        is_code = isinstance(value, str) and ":" in value and not os.path.exists(path(value))
+        return code(value) if is_code else path(value)
+
+    def env_args(value: Any) -> Any:
+        model = path(value.get("xml_file")) if isinstance(value, dict) else None
+        is_own = isinstance(model, str) and os.path.isfile(model)
+        return value | {"xml_file": model} if is_own else value
+
+    def each(rule: Any) -> Any:
+        return lambda value: [rule(item) for item in value] if isinstance(value, list) else value
+
+    rules = {
+        "subject": code,
+        "env": code,
+        "env_args": env_args,
+        "wrappers": each(code),
+        "include": each(path),
+        "agent": agent,
+        "vecnormalize": lambda value: "none" if str(value).lower() == "none" else path(value),
+        "from_file": path,
+    }
+    return {key: rules[key](value) if key in rules else value for key, value in table.items()}

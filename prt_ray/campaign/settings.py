@@ -1,0 +1,148 @@
+"""A campaign's settings, validated."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from prt_ray import limits
+from prt_ray.domain import Categorical, Domain
+from prt_ray.errors import BadInput, did_you_mean
+
+_SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+
+
+def _seconds(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    text = value.lower().replace(" ", "")
+    if not re.fullmatch(r"(\d{1,9}(\.\d+)?(d|h|min|m|s|$))+", text[:40]):
+        raise ValueError("it must be a duration such as 90s, 10m or 1h30m")
+    parts = re.findall(r"([\d.]+)([dhms]?)", text)
+    return sum(float(number) * _SECONDS[unit or "s"] for number, unit in parts)
+
+
+def _whole(value: Any) -> Any:
+    """People write 1e6 for a count."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Duration = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=1e8)]
+Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, le=limits.CASES)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Lambda = Annotated[float | None, Field(ge=1, alias="lambda")]
+
+
+class Settings(BaseModel):
+    """A table of settings that names its mistakes."""
+
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, extra="forbid")
+
+    @classmethod
+    def known(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, Mapping) else ():
+            if key not in cls.known():
+                raise ValueError(f"Unknown setting '{key}'. {did_you_mean(key, cls.known())}")
+        return table
+
+    @classmethod
+    def parse(cls, table: Mapping[str, Any]) -> Self:
+        try:
+            return cls.model_validate(dict(table))
+        except ValidationError as error:
+            raise BadInput(_explain(error.errors()[0])) from None
+
+    def to_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", by_alias=True)
+
+    def changed(self, **changes: Any) -> Self:
+        return self.parse(self.to_json() | changes)
+
+
+def _explain(error: Any) -> str:
+    where = ".".join(str(part) for part in error["loc"] if part not in ("str", "float"))
+    cause = error["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    if cause.startswith("Unknown setting"):
+        return f"In '{where}': {cause}" if where else cause
+    if error["type"] == "missing":
+        return f"The setting '{where}' is missing. Add it."
+    cause = re.sub(r"valid dictionary.*", "table", cause).replace("valid ", "")
+    return f"The setting '{where}' cannot be {repr(error['input'])[:80]}: {cause}."
+
+
+class DimensionSettings(Settings):
+    low: float | None = None
+    high: float | None = None
+    nominal: str | float | None = None
+    prior: str | float | None = None
+    lam: Lambda = None
+
+
+class WrapperSettings(Settings):
+    name: str
+    args: dict[str, Any] = {}
+
+
+Wrapper = Annotated[
+    WrapperSettings, BeforeValidator(lambda it: {"name": it} if isinstance(it, str) else it)
+]
+
+
+class Campaign(Settings):
+    """docs/campaigns.md explains each setting."""
+
+    subject: str | None = None
+    subject_args: dict[str, Any] = {}
+    env: str | None = None
+    env_args: dict[str, Any] = {}
+    wrappers: list[Wrapper] = []
+    include: list[str] = []
+    domain: dict[str, DimensionSettings] = {}
+    width: Annotated[float, Field(gt=0)] | None = None
+    max_steps: Annotated[Count, Field(le=limits.STEPS)] | None = None
+    min_return: float | None = None
+    exec_seed: Seed = 42
+
+    agent: str | None = None
+    vecnormalize: str | None = None
+    trust_agent: bool = False
+
+    generator: str = "prt"
+    seed: Seed = 0
+    prior: str | float | None = None
+    lam: Lambda = None
+    block: Count | None = None
+    lag: Annotated[Count, Field(le=100_000)] = 8
+    from_file: str | None = None
+
+    cases: Count | None = None
+    max_failures: Count | None = None
+    time_limit: Duration | None = None
+
+    case_timeout: Duration = 120.0
+    lockstep: bool = True
+    allow_mixed: bool = False
+
+    def adjusted(self, domain: Domain) -> Domain:
+        """`domain` under these settings; those for one dimension beat those for all."""
+        for name in self.domain:
+            if name not in domain.names:
+                raise BadInput(
+                    f"There is no dimension '{name}'. {did_you_mean(name, domain.names)}"
+                )
+        dimensions = {}
+        for name, dimension in domain.dimensions.items():
+            changes = self.model_dump(include={"prior", "lam"}, exclude_none=True)
+            if name in self.domain:
+                changes |= self.domain[name].model_dump(exclude_none=True)
+            if isinstance(dimension, Categorical) and {"low", "high"} & set(changes):
+                raise BadInput(f"Dimension '{name}' has choices, not bounds. Remove low and high.")
+            dimensions[name] = replace(dimension, **changes)
+        return Domain(dimensions)

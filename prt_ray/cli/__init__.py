@@ -1,0 +1,59 @@
+"""The command line. Commands import what they need when they run, so that it starts fast."""
+
+import os
+import signal
+import sys
+
+import typer
+
+from prt_ray.cli import campaigns, cases
+from prt_ray.errors import BadInput, RunAborted
+from prt_ray.text import printable
+
+app = typer.Typer(
+    help="Find the initial states where a trained reinforcement-learning agent fails.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    campaigns.launch,
+    campaigns.status,
+    campaigns.stop,
+    campaigns.resume,
+    cases.generate,
+    cases.init,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"prt-ray {version('prt-ray')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    pass
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # The cores are the workers'; a thread pool here would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="prt-ray")
+    except (BadInput, RunAborted) as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, BadInput) else 3)

@@ -1,0 +1,158 @@
+"""launch, status, stop and resume."""
+
+import json
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from prt_ray.cli import options as o
+from prt_ray.errors import BadInput, RunAborted
+
+if TYPE_CHECKING:
+    from prt_ray.store.status import Status
+
+STOP_PATIENCE_S = 120
+
+
+def launch(
+    campaign: o.Source = None,
+    env: o.Env = None,
+    agent: o.Agent = None,
+    vecnormalize: o.Normaliser = None,
+    generator: o.Generator = None,
+    cases: o.Cases = None,
+    seed: o.Seed = None,
+    from_file: o.FromFile = None,
+    max_failures: o.MaxFailures = None,
+    time_limit: o.TimeLimit = None,
+    assignments: o.Assignments = None,
+    workers: o.Workers = None,
+    address: o.Address = None,
+    out: o.Out = None,
+    check: o.Check = False,
+    as_json: o.Json = False,
+) -> None:
+    """Run a campaign: generate cases, play them, and store the results."""
+    from prt_ray.campaign.reading import read_campaign
+    from prt_ray.runtime.connection import Placement
+    from prt_ray.workflows import launch as workflow
+
+    given = o.overrides(
+        assignments,
+        env=env,
+        agent=agent,
+        vecnormalize=vecnormalize,
+        generator=generator,
+        cases=cases,
+        seed=seed,
+        from_file=from_file,
+        max_failures=max_failures,
+        time_limit=time_limit,
+    )
+    settings, placement = read_campaign(campaign, given), Placement(workers, address)
+    _conduct(
+        lambda watch: workflow.launch(settings, out, placement, watch), address, check, as_json
+    )
+
+
+def resume(
+    run: o.RunFolder,
+    cases: o.Cases = None,
+    max_failures: o.MaxFailures = None,
+    time_limit: o.TimeLimit = None,
+    assignments: o.Assignments = None,
+    workers: o.Workers = None,
+    address: o.Address = None,
+    check: o.Check = False,
+    as_json: o.Json = False,
+) -> None:
+    """Go on with a stopped run, or extend a finished one with --cases."""
+    from prt_ray.runtime.connection import Placement
+    from prt_ray.workflows import launch as workflow
+
+    given = o.overrides(assignments, cases=cases, max_failures=max_failures, time_limit=time_limit)
+    placement = Placement(workers, address)
+    _conduct(lambda watch: workflow.resume(run, given, placement, watch), address, check, as_json)
+
+
+def status(
+    run: o.RunFolder,
+    watch: Annotated[bool, typer.Option("--watch", help="Follow the run until it ends.")] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Show how a run is doing, or how it ended."""
+    from prt_ray.cli.display import CampaignDisplay
+    from prt_ray.store.run import RUNNING, Run
+    from prt_ray.store.status import read_status
+
+    opened = Run(run)
+    now = read_status(opened)
+    if watch:
+        with CampaignDisplay() as display:
+            while now.state == RUNNING:
+                display.show(now)
+                time.sleep(1)
+                now = read_status(opened)
+    _print(now, None, as_json)
+
+
+def stop(run: o.RunFolder) -> None:
+    """Ask a running campaign to save what is done and stop."""
+    from prt_ray.store.run import RUNNING, Run
+    from prt_ray.store.status import read_status
+
+    opened, give_up = Run(run), time.monotonic() + STOP_PATIENCE_S
+    while opened.state() == RUNNING:
+        if time.monotonic() > give_up:
+            raise RunAborted(f"{run} has not stopped. Kill its prt-ray; the run will resume.")
+        try:
+            opened.request_stop()
+        except OSError as error:
+            raise BadInput(f"Cannot write to {run}: {error}. Run this as its owner.") from None
+        time.sleep(0.3)
+    _print(read_status(opened), None, as_json=False)
+
+
+def _conduct(
+    run: Callable[[Callable[["Status"], None]], "Status"],
+    address: str | None,
+    check: bool,
+    as_json: bool,
+) -> None:
+    from prt_ray.cli.display import CampaignDisplay
+    from prt_ray.cli.summary import resume_command
+    from prt_ray.store.run import STOPPED
+
+    with CampaignDisplay() as display:
+        try:
+            ended = run(display.show)
+        except RunAborted as error:
+            if not display.latest or not error.can_resume:
+                raise
+            command = resume_command(display.latest.run, address)
+            raise RunAborted(f"{error}\nThen go on with: {command}") from None
+        display.announce(ended.notices)
+    _print(ended, address, as_json, with_notices=False)
+    if ended.state == STOPPED:
+        raise typer.Exit(130)
+    if check and ended.failures:
+        raise typer.Exit(1)
+    if check and (not ended.cases or ended.passes < ended.cases):
+        raise RunAborted(
+            f"--check cannot pass: {ended.errors + ended.timeouts:,} of {ended.cases:,} cases "
+            "ended in an error or a time-out. See their 'reason' column."
+        )
+
+
+def _print(now: "Status", address: str | None, as_json: bool, with_notices: bool = True) -> None:
+    from prt_ray.cli.summary import next_steps, summary
+    from prt_ray.cli.terminal import say, warn
+
+    if not as_json:
+        say(summary(now, address, with_notices))
+        return
+    print(json.dumps(now.to_json(), indent=2))
+    if not with_notices and now.state != "finished":
+        warn("\n".join(next_steps(now, address)))

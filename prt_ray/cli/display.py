@@ -1,0 +1,24 @@
+"""The live display of a campaign."""
+
+from prt_ray.cli.summary import counts, failure_line, title
+from prt_ray.cli.terminal import Progress, count, duration, styled
+from prt_ray.store.status import Status
+
+
+class CampaignDisplay(Progress):
+    latest: Status | None = None
+
+    def show(self, status: Status) -> None:
+        self.latest, activity = status, status.activity
+        self.announce(status.notices)
+        parts = [counts(status), count(activity.workers, "worker")]
+        if activity.cases_per_s:
+            parts.append(f"{activity.cases_per_s:,.1f} cases/s")
+        if activity.remaining_s is not None:
+            parts.append(f"{duration(activity.remaining_s)} left")
+        latest = [styled(f"  {failure_line(it)}", "red") for it in status.latest_failures]
+        details = (styled("Latest failures", "dim"), *latest) if latest else ()
+        done, total = (status.cases, status.planned)
+        if not total:
+            done, total = status.failures, status.max_failures
+        self.update(title(status), ", ".join(parts), done, total, activity.waiting, details)

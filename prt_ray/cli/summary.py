@@ -1,0 +1,96 @@
+"""A run in words, with the next command to type."""
+
+from typing import Any
+
+from prt_ray.cli.terminal import command, count, duration
+from prt_ray.store.run import DEAD, FINISHED, RUNNING
+from prt_ray.store.status import Status
+
+
+def title(status: Status) -> str:
+    cases = (
+        "cases from a file"
+        if status.generator == "file"
+        else f"{status.generator}, seed {status.seed}"
+    )
+    return f"{status.run} ({status.subject}, {cases})"
+
+
+def counts(status: Status) -> str:
+    is_partial = status.planned and status.planned != status.cases
+    cases = (
+        f"{status.cases:,} of {status.planned:,} cases"
+        if is_partial
+        else count(status.cases, "case")
+    )
+    trouble = [(status.errors, "error"), (status.timeouts, "time-out")]
+    return ", ".join(
+        [cases, count(status.failures, "failure"), *(count(*it) for it in trouble if it[0])]
+    )
+
+
+def failure_line(failure: dict[str, Any]) -> str:
+    return (
+        f"case {failure['case_id']}: {failure['reason']} after {count(failure['steps'], 'step')}, "
+        f"return {failure['episode_return']:,.1f}"
+    )
+
+
+def summary(status: Status, address: str | None, with_notices: bool) -> str:
+    activity = status.activity
+    state = status.state.capitalize()
+    if status.state == DEAD:
+        state += " (its process ended without a word; what is stored is sound)"
+    elif status.why and status.why != "all cases":
+        state += f" ({status.why})"
+    pace = [duration(activity.elapsed_s)]
+    pace += [f"{activity.cases_per_s:,.1f} cases/s"] if activity.cases_per_s else []
+    pace += [count(activity.workers, "worker")] if status.state == RUNNING else []
+    pace += [f"{duration(activity.remaining_s)} left"] if activity.remaining_s else []
+    pace += [activity.waiting] if activity.waiting else []
+    lines = [f"{state}: {title(status)}", f"{counts(status)} ({', '.join(pace)})"]
+    if status.failures:
+        lines.append(f"The first failure is case {status.first_failure}. The latest:")
+        lines += [f"  {failure_line(failure)}" for failure in status.latest_failures]
+    if status.errors or status.timeouts:
+        lines.append("Errors and time-outs are neither passes nor failures; see their 'reason'.")
+    if status.failures > 0.9 * status.cases and status.cases >= 20 and status.generator != "file":
+        lines.append(
+            "Nearly every case fails. Before you blame the agent, check that it has the "
+            "normaliser, wrappers and environment version that it was trained with."
+        )
+    lines += [f"Note: {notice}" for notice in status.notices if with_notices]
+    return "\n".join([*lines, "", *next_steps(status, address)])
+
+
+def resume_command(run: str, address: str | None, *flags: object) -> str:
+    return command("resume", _argument(run), *flags, *(["--address", address] if address else []))
+
+
+def next_steps(status: Status, address: str | None) -> list[str]:
+    run = _argument(status.run)
+    if status.state == RUNNING:
+        return ["Follow it:", f"  {command('status', run, '--watch')}"]
+    if status.state != FINISHED:
+        return ["Go on with:", f"  {resume_command(run, address)}"]
+    if status.failures:
+        return [
+            "Next, find the cause:",
+            f"  {command('replay', run, status.first_failure, '--video', 'failure.mp4')}",
+            f"  {command('triage', run)}",
+            f"  {command('report', run)}",
+        ]
+    if status.generator == "file":
+        return ["The agent failed none of the file's cases."]
+    more = ["--cases", 10 * status.cases] if status.planned == status.cases else []
+    is_mujoco = status.subject.startswith("humanoid") or status.subject[-3:-1] == "-v"
+    return [
+        "No failures found. To look further, play more cases:",
+        f"  {resume_command(run, address, *more)}",
+        "or launch again in a wider box, with "
+        + ("--set width=0.05" if is_mujoco else "--set domain.NAME.low=… and .high=…"),
+    ]
+
+
+def _argument(run: str) -> str:
+    return f"./{run}" if run.startswith("-") else run

@@ -1,0 +1,101 @@
+"""Writing to the terminal: results to stdout, progress to stderr, and users' text as text."""
+
+import os
+import shlex
+import sys
+import time
+from typing import Self
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.text import Text
+
+from prt_ray.text import printable
+
+PLAIN_EVERY_S = 5.0
+
+
+def say(text: str) -> None:
+    print(printable(text))
+
+
+def warn(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def styled(text: str, style: str = "") -> Text:
+    return Text(printable(text).replace("\n", " "), style)
+
+
+def command(*words: object) -> str:
+    """A command line to copy, for the way that prt-ray was started."""
+    program = os.environ.get("PRT_RAY_COMMAND", "prt-ray")
+    texts = [str(word) for word in words]
+    return shlex.join([program, *texts])
+
+
+def duration(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    return (
+        f"{hours}h {minutes:02}m"
+        if hours
+        else f"{minutes}m {seconds:02}s"
+        if minutes
+        else f"{seconds}s"
+    )
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+class Progress:
+    """A live display on a terminal, and a plain line now and then anywhere else."""
+
+    def __init__(self) -> None:
+        self._console = Console(stderr=True)
+        is_live = self._console.is_terminal and not self._console.is_dumb_terminal
+        self._live = (
+            Live(console=self._console, transient=True, auto_refresh=False) if is_live else None
+        )
+        self._shown = -PLAIN_EVERY_S
+        self._phase: str | None = None
+        self._announced: set[str] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._live.stop()
+
+    def announce(self, notices: list[str]) -> None:
+        """Say each notice once, and leave it on the screen."""
+        for notice in notices:
+            if notice not in self._announced:
+                self._announced.add(notice)
+                self._console.print(styled(f"Note: {notice}", "yellow"), soft_wrap=True)
+
+    def update(
+        self,
+        title: str,
+        line: str,
+        done: float,
+        total: float | None,
+        waiting: str | None = None,
+        details: tuple[RenderableType, ...] = (),
+    ) -> None:
+        now, phase = time.monotonic(), f"{title} {waiting}"
+        if now - self._shown < (0.1 if self._live else PLAIN_EVERY_S) and phase == self._phase:
+            return
+        self._shown, self._phase = now, phase
+        if not self._live:
+            warn(f"{title}: {line}" + (f" ({waiting})" if waiting else ""))
+            return
+        bar = ProgressBar(total, done, width=min(self._console.width, 72))
+        notes = [styled(waiting, "yellow")] if waiting else []
+        self._live.start()
+        self._live.update(Group(styled(title, "bold"), bar, Text(), styled(line), *notes, *details))
+        self._live.refresh()

@@ -1,0 +1,235 @@
+"""The box of cases: its dimensions, and the way from the unit cube to the user's units."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass
+from numbers import Real as Number
+from typing import Any
+
+import numpy as np
+
+from prt_ray import limits
+from prt_ray.errors import BadInput, did_you_mean
+
+PRIORS = ("boundary", "middle", "low", "high")
+
+Prior = str | float | None
+"""Where PRT looks first: one of PRIORS, or a value. None leaves it to the campaign."""
+
+
+@dataclass(frozen=True)
+class Real:
+    """Any number from `low` to `high`."""
+
+    low: float
+    high: float
+    _: KW_ONLY
+    prior: Prior = None
+    lam: float | None = None
+    nominal: float | None = None
+
+    def problem(self) -> str | None:
+        if not all(isinstance(x, Number) and math.isfinite(x) for x in (self.low, self.high)):
+            return "its bounds must be finite numbers"
+        if not 0 < self.high - self.low < math.inf:
+            return f"low ({self.low}) must be below high ({self.high})"
+        return None
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        # This form lands on both bounds exactly.
+        return np.clip(self.low * (1 - unit) + self.high * unit, self.low, self.high)
+
+    def to_unit(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.low) / (self.high - self.low)
+
+    def admits(self, values: np.ndarray) -> np.ndarray:
+        """Which values lie in the dimension, give or take rounding."""
+        slack = (self.high - self.low) * 1e-6
+        return (values >= self.low - slack) & (values <= self.high + slack)
+
+    def decode(self, value: float) -> Any:
+        """A stored number as the subject sees it."""
+        return value
+
+    def encode(self, value: Any) -> float:
+        return float(value)
+
+    def __str__(self) -> str:
+        return f"{self.low:g} to {self.high:g}"
+
+
+@dataclass(frozen=True)
+class Integer(Real):
+    """A whole number from `low` to `high`, both included."""
+
+    def problem(self) -> str | None:
+        whole = "its bounds must be whole numbers"
+        return super().problem() or (whole if self.low % 1 or self.high % 1 else None)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        return np.minimum(self.low + np.floor(unit * (self.high - self.low + 1)), self.high)
+
+    def to_unit(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.low + 0.5) / (self.high - self.low + 1)
+
+    def admits(self, values: np.ndarray) -> np.ndarray:
+        return (values >= self.low) & (values <= self.high) & (values == np.round(values))
+
+    def decode(self, value: float) -> Any:
+        return int(value)
+
+    def __str__(self) -> str:
+        return f"whole numbers from {self.low:g} to {self.high:g}"
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """One of `choices`. Results hold the choice if all are numbers, and else its position."""
+
+    choices: Sequence[Any]
+    _: KW_ONLY
+    prior: Prior = None
+    lam: float | None = None
+    nominal: Any = None
+
+    def problem(self) -> str | None:
+        if not isinstance(self.choices, list | tuple) or not all(
+            isinstance(choice, str | int | float) for choice in self.choices
+        ):
+            return "its choices must be a list of strings, numbers or booleans"
+        if len(set(self.choices)) < max(2, len(self.choices)):
+            return "it needs two or more choices, all different"
+        return None
+
+    @property
+    def codes(self) -> np.ndarray:
+        numeric = not any(isinstance(choice, str) for choice in self.choices)
+        return np.array(self.choices if numeric else range(len(self.choices)), dtype=float)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        count = len(self.choices)
+        return self.codes[np.minimum(unit * count, count - 1).astype(int)]
+
+    def to_unit(self, values: np.ndarray) -> np.ndarray:
+        return (self._positions(values) + 0.5) / len(self.choices)
+
+    def admits(self, values: np.ndarray) -> np.ndarray:
+        return np.isin(values, self.codes)
+
+    def decode(self, value: float) -> Any:
+        return self.choices[int(self._positions(np.array(value)))]
+
+    def encode(self, value: Any) -> float:
+        return float(self.codes[list(self.choices).index(value)])
+
+    def _positions(self, values: np.ndarray) -> np.ndarray:
+        return np.argmax(values[..., None] == self.codes, axis=-1)
+
+    def __str__(self) -> str:
+        return "one of " + ", ".join(map(str, self.choices))
+
+
+Dimension = Real | Categorical
+KINDS: dict[str, type[Dimension]] = {"Real": Real, "Integer": Integer, "Categorical": Categorical}
+
+
+class Domain:
+    """Named dimensions, in order. A case is one float for each."""
+
+    def __init__(self, dimensions: Mapping[str, Dimension]) -> None:
+        if not isinstance(dimensions, Mapping) or not dimensions:
+            raise BadInput('The subject needs a domain, such as domain = {"mass": Real(1, 2)}.')
+        if len(dimensions) > limits.DIMENSIONS:
+            raise BadInput(
+                f"The domain has {len(dimensions):,} dimensions, over the limit of "
+                f"{limits.DIMENSIONS:,}. Keep those that matter most."
+            )
+        for name, dimension in dimensions.items():
+            if problem := _problem(name, dimension):
+                raise BadInput(f"Dimension {name!r} cannot be used: {problem}.")
+        # SQL engines and spreadsheets ignore letter case in column names.
+        if len({name.casefold() for name in dimensions}) < len(dimensions):
+            raise BadInput("Two dimensions' names differ only in letter case. Rename one.")
+        self.dimensions = dict(dimensions)
+        self.names = list(dimensions)
+        self.columns = [f"x_{name}" for name in dimensions]
+        self._coded = {name: d for name, d in dimensions.items() if type(d) is not Real}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        columns = [d.from_unit(unit[..., i]) for i, d in enumerate(self.dimensions.values())]
+        return np.stack(columns, axis=-1)
+
+    def to_unit(self, cases: np.ndarray) -> np.ndarray:
+        columns = [d.to_unit(cases[..., i]) for i, d in enumerate(self.dimensions.values())]
+        return np.stack(columns, axis=-1)
+
+    def decode(self, case: Sequence[float]) -> dict[str, Any]:
+        """A case as the subject sees it."""
+        named = dict(zip(self.names, case, strict=True))
+        for name, dimension in self._coded.items():
+            named[name] = dimension.decode(named[name])
+        return named
+
+    @property
+    def nominal(self) -> np.ndarray:
+        """The ordinary case: the centre, unless a dimension names another value."""
+        return np.array(
+            [
+                d.from_unit(np.array(0.5)) if d.nominal is None else d.encode(d.nominal)
+                for d in self.dimensions.values()
+            ]
+        )
+
+    def to_json(self) -> list[dict[str, Any]]:
+        return [
+            {"name": name, "kind": type(d).__name__}
+            | {key: _plain(value) for key, value in asdict(d).items()}
+            for name, d in self.dimensions.items()
+        ]
+
+    @classmethod
+    def from_json(cls, stored: list[dict[str, Any]]) -> "Domain":
+        entries = [dict(entry) for entry in stored]
+        return cls({entry.pop("name"): KINDS[entry.pop("kind")](**entry) for entry in entries})
+
+    @classmethod
+    def unit_cube(cls, dimensions: int) -> "Domain":
+        if not 1 <= dimensions <= limits.DIMENSIONS:
+            raise BadInput(f"Give from 1 to {limits.DIMENSIONS:,} dimensions, not {dimensions:,}.")
+        return cls({str(i): Real(0.0, 1.0) for i in range(dimensions)})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _problem(name: Any, dimension: Any) -> str | None:
+    if not isinstance(name, str) or not name.strip():
+        return "its name must be a string that is not blank"
+    if not isinstance(dimension, Real | Categorical):
+        return f"it must be a Real, Integer or Categorical, not {dimension!r}"
+    if problem := dimension.problem():
+        return problem
+    lam, prior = dimension.lam, dimension.prior
+    if lam is not None and not (isinstance(lam, Number) and 1 <= lam < math.inf):
+        return f"its lambda must be a number of 1 or more, not {lam!r}"
+    if dimension.nominal is not None and not _holds(dimension, dimension.nominal):
+        return f"its nominal value {dimension.nominal!r} lies outside it ({dimension})"
+    if prior is not None and prior not in PRIORS and not _holds(dimension, prior):
+        hint = did_you_mean(str(prior), PRIORS).rstrip(".?")
+        return (
+            f"its prior {prior!r} is neither a known name nor a value in it ({dimension}). {hint}"
+        )
+    return None
+
+
+def _holds(dimension: Dimension, value: Any) -> bool:
+    try:
+        return bool(dimension.admits(np.array(dimension.encode(value))))
+    except (TypeError, ValueError):
+        return False

@@ -1,0 +1,42 @@
+"""The two records that flow from generator to rollout to store."""
+
+from typing import Any, NamedTuple
+
+PASS, FAIL, ERROR, TIMEOUT = VERDICTS = ("pass", "fail", "error", "timeout")
+
+
+class Case(NamedTuple):
+    case_id: int
+    values: list[float]
+    """In domain order and the user's units."""
+    draws: list[float]
+    """The generator's points in the unit cube, end to end: any invalid ones, then this case's."""
+    warmup: bool = False
+    generation_s: float = 0.0
+
+
+class Outcome(NamedTuple):
+    verdict: str
+    reason: str | None = None
+    steps: int | None = None
+    episode_return: float | None = None
+    margin: float | None = None
+    trajectory_hash: str | None = None
+    duration_s: float = 0.0
+    finished_at: float = 0.0
+    node: str = ""
+    summary: Any = None
+    """What the generator asked to know of the trajectory: a flat float32 array."""
+    traceback: str | None = None
+
+    @property
+    def result(self) -> tuple[Any, ...]:
+        """The part that a case decides, wherever and whenever it is played."""
+        return self[:6]
+
+    @property
+    def was_judged(self) -> bool:
+        return self.verdict in (PASS, FAIL)
+
+
+Row = tuple[Case, Outcome]

@@ -1,0 +1,1 @@
+"""Playing cases: the plain loop, and the lockstep loop that gives its bits faster."""

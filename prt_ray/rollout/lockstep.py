@@ -1,0 +1,73 @@
+"""The lockstep loop: one policy call for all lanes, and a lane refilled as soon as it ends."""
+
+import time
+from collections import deque
+
+import numpy as np
+
+from prt_ray.agents.base import BatchPolicy
+from prt_ray.records import Outcome
+from prt_ray.rollout.lanes.base import Lanes
+from prt_ray.rollout.stage import Request, Stage
+
+Ending = tuple[Request, Outcome | None]
+"""No outcome means that something went wrong, and the plain loop must say what."""
+
+
+class LockstepLoop:
+    def __init__(self, stage: Stage, lanes: Lanes, policy: BatchPolicy) -> None:
+        self._stage, self._lanes, self._policy = stage, lanes, policy
+        self.width = lanes.width
+        self._free = list(reversed(range(lanes.width)))
+        self._playing: dict[int, tuple[Request, float]] = {}
+        self._live: np.ndarray | None = None
+        # Runs at each lane's share of the time, so an episode's duration is a difference on it.
+        self._clock = 0.0
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._playing)
+
+    def step(self, waiting: deque[Request]) -> list[Ending]:
+        """Fill free lanes from `waiting`, step every lane once, and return what ended."""
+        started = time.perf_counter()
+        endings = self._refill(waiting) if waiting and self._free else []
+        if not self._playing:
+            return endings
+        if self._live is None:
+            self._live = np.array(sorted(self._playing))
+        live, observations = self._live, self._lanes.observations
+        actions = self._policy(observations if len(live) == self.width else observations[live])
+        ended = self._lanes.step(live, actions)
+        self._clock += (time.perf_counter() - started) / len(live)
+        return endings + [self._finish(lane) for lane in ended]
+
+    def drop_overdue(self) -> list[Ending]:
+        oldest = self._clock - self._stage.campaign.case_timeout
+        overdue = [lane for lane, (_, since) in self._playing.items() if since < oldest]
+        return [(self._release(lane), None) for lane in overdue]
+
+    def _refill(self, waiting: deque[Request]) -> list[Ending]:
+        broken: list[Ending] = []
+        while waiting and self._free:
+            lane, request = self._free.pop(), waiting.popleft()
+            self._playing[lane], self._live = (request, self._clock), None
+            try:
+                case = self._stage.setup.domain.decode(request.values)
+                self._lanes.start(lane, case, request.max_steps)
+            except (Exception, SystemExit):
+                broken.append((self._release(lane), None))
+        return broken
+
+    def _finish(self, lane: int) -> Ending:
+        request, since = self._playing[lane]
+        try:
+            outcome = self._stage.judge(self._lanes.episode(lane), request, self._clock - since)
+        except (Exception, SystemExit):
+            outcome = None
+        return self._release(lane), outcome
+
+    def _release(self, lane: int) -> Request:
+        self._free.append(lane)
+        self._live = None
+        return self._playing.pop(lane)[0]

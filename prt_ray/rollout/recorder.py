@@ -1,0 +1,67 @@
+"""The innermost wrapper: it starts an episode from a case, and keeps what happens."""
+
+import copy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from prt_ray import limits
+from prt_ray.subjects.base import Episode, Subject
+
+
+class Recorder(gym.Wrapper):
+    """Wrappers outside it see a case's first observation through an ordinary `reset`."""
+
+    def __init__(self, env: gym.Env, subject: Subject, seed: int) -> None:
+        super().__init__(env)
+        self._subject, self._seed = subject, seed
+        own_limit = env.spec.max_episode_steps if env.spec else None
+        self.max_steps = subject.max_steps or own_limit or limits.STEPS
+
+    def cue(self, case: dict[str, Any], max_steps: int) -> None:
+        """Choose the case that the next `reset` starts."""
+        self._case, self._limit = case, min(max_steps, self.max_steps)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        first = self._subject.reset(self.env, dict(self._case), self._seed)
+        if first is None:
+            raise TypeError("the subject's reset returned None; return the first observation")
+        if isinstance(first, tuple) and len(first) == 2 and isinstance(first[1], dict):
+            first = first[0]  # what env.reset returned, info and all
+        if isinstance(first, list) and isinstance(self.observation_space, gym.spaces.Box):
+            first = np.array(first, self.observation_space.dtype)
+        self._observations = [_snapshot(first)]
+        self._actions: list[Any] = []
+        self._rewards: list[Any] = []
+        return first, {}
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        self._actions.append(_snapshot(action))
+        observation, reward, self._terminated, truncated, self._info = self.env.step(action)
+        self._observations.append(_snapshot(observation))
+        self._rewards.append(reward)
+        truncated = truncated or len(self._rewards) >= self._limit
+        return observation, reward, self._terminated, truncated, self._info
+
+    def episode(self) -> Episode:
+        return Episode(
+            self._case,
+            _stacked(self._observations),
+            _stacked(self._actions),
+            np.array(self._rewards, dtype=float).reshape(len(self._rewards)),
+            bool(self._terminated),
+            self._info,
+            self.env,
+        )
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy, since an environment may write into an array that it has handed out."""
+    if type(value) is np.ndarray:
+        return value.copy()
+    return copy.deepcopy(value) if isinstance(value, dict | list | tuple) else value
+
+
+def _stacked(values: list[Any]) -> Any:
+    return values if isinstance(values[0], dict | tuple) else np.array(values)

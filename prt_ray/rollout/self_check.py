@@ -1,0 +1,122 @@
+"""What a worker finds out before it plays: is the subject sound, and is lockstep faithful here?"""
+
+import hashlib
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from prt_ray import limits
+from prt_ray.records import Outcome
+from prt_ray.rollout import lanes
+from prt_ray.rollout.deadline import Overdue, deadline
+from prt_ray.rollout.lockstep import LockstepLoop
+from prt_ray.rollout.plain import PlainLoop
+from prt_ray.rollout.player import Player
+from prt_ray.rollout.stage import Request, Stage
+from prt_ray.versions import differences, library_versions
+
+# One wrong bit shows in the hash at once. A user's subject is played whole, since its case may
+# first matter late in an episode.
+BUILT_IN_PROBE_STEPS = 100
+
+NOT_DETERMINISTIC = (
+    "The subject is not deterministic: one case, played twice, gave two results, so failures may "
+    "not replay. Draw all randomness from the seed that reset is given."
+)
+IGNORES_CASE = (
+    "The subject seems to ignore its case: different cases gave the same episode. Apply the case "
+    "in reset, after env.reset, and to env.unwrapped."
+)
+NOT_FAITHFUL = "Lockstep differs from the plain loop on this machine, so the plain loop is used."
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Two machines with the same fingerprint can share a run."""
+
+    versions: dict[str, str]
+    canary: str | None
+    """A hash of the probe episodes; None if they do not repeat."""
+    probe_seed: int
+
+    def differences(self, reference: "Fingerprint") -> list[str]:
+        found = differences(self.versions, reference.versions)
+        if reference.canary and self.canary != reference.canary:
+            found.append("a canary episode with another hash")
+        return found
+
+
+@dataclass(frozen=True)
+class Findings:
+    fingerprint: Fingerprint
+    agent: str
+    lanes: int
+    notices: list[str] = field(default_factory=list)
+
+
+def self_check(stage: Stage, probe_seed: int = 0) -> tuple[Player, Findings]:
+    """The fastest player that gives the plain loop's bits, and what was found on the way."""
+    plain, probes = PlainLoop(stage), _probes(stage, probe_seed)
+    outcomes = {probe.key: plain.play(probe) for probe in probes}
+    results = [outcome.result for outcome in outcomes.values()]
+    sound = [probe for probe in probes if outcomes[probe.key].was_judged]
+    repeats = not sound or plain.play(sound[0]).result == outcomes[sound[0].key].result
+    plain.close()
+
+    notices = [] if repeats else [NOT_DETERMINISTIC]
+    if len({tuple(probe.values) for probe in sound}) > 1 and len(set(results)) == 1:
+        notices.append(IGNORES_CASE)
+    make_lockstep = None
+    if stage.campaign.lockstep and sound and repeats and stage.agent.batch_policy(1):
+        make_lockstep = _faithful_lockstep(stage, sound, outcomes)
+        if not make_lockstep:
+            notices.append(NOT_FAITHFUL)
+
+    # An error's words may hold an address or a path, which differ between machines.
+    hashed = [o.result if o.was_judged else o.verdict for o in outcomes.values()]
+    canary = hashlib.sha256(repr(hashed).encode()).hexdigest()[:32] if repeats else None
+    player = Player(stage, make_lockstep)
+    fingerprint = Fingerprint(library_versions(), canary, probe_seed)
+    return player, Findings(fingerprint, stage.agent.description, player.width, notices)
+
+
+def _probes(stage: Stage, seed: int) -> list[Request]:
+    domain, found = stage.setup.domain, []
+    steps = limits.STEPS if stage.setup.is_custom else BUILT_IN_PROBE_STEPS
+    for values in domain.from_unit(
+        np.random.default_rng(seed).random((1000, len(domain)))
+    ).tolist():
+        try:
+            if stage.subject.is_valid(domain.decode(values)):
+                found.append(values)
+        except Exception:
+            break  # the generator reports it
+        if len(found) == 3:
+            break
+    return [Request(key, values, max_steps=steps) for key, values in enumerate(found)]
+
+
+def _faithful_lockstep(
+    stage: Stage, probes: list[Request], expected: dict[int, Outcome]
+) -> Callable[[], LockstepLoop] | None:
+    step_s = min(expected[p.key].duration_s / (expected[p.key].steps or 1) for p in probes)
+    for make_lanes in lanes.candidates(stage, step_s):
+
+        def make(make_lanes: Callable[[], lanes.Lanes] = make_lanes) -> LockstepLoop:
+            made = make_lanes()
+            policy = stage.agent.batch_policy(made.width)
+            assert policy
+            return LockstepLoop(stage, made, policy)
+
+        try:
+            with deadline(stage.campaign.case_timeout * len(probes)):
+                loop, waiting, endings = make(), deque(probes), []
+                while waiting or loop.is_busy:
+                    endings += loop.step(waiting)
+        except (Overdue, Exception):
+            continue
+        if all(got and got.result == expected[probe.key].result for probe, got in endings):
+            return make
+    return None

@@ -1,0 +1,1 @@
+"""Playing cases on Ray. No other package imports it, and importing this one does not yet."""

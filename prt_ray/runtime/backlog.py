@@ -1,0 +1,128 @@
+"""The central actor's books: cases made, dealt, lost and finished, and their way back in order."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+from prt_ray.generators.sources import Source
+from prt_ray.records import Case, Outcome, Row
+from prt_ray.runtime.messages import Job
+from prt_ray.runtime.worker import Key, Order
+
+LEAST_READY = 256
+LEAST_WINDOW = 20_000
+"""Results wait behind a slow case; past this many, generation waits too."""
+
+
+@dataclass
+class Account:
+    """One job's progress."""
+
+    job: Job
+    made: int
+    released: int
+    source: Source | None = None
+    ready: int = 0
+    batch: int = 1
+    cases: dict[int, Case] = field(default_factory=dict)
+    outcomes: dict[int, Outcome] = field(default_factory=dict)
+
+
+class Backlog:
+    def __init__(self) -> None:
+        self.jobs: dict[int, Account] = {}
+        self.demand = 0
+        """How many cases the workers would like to hold."""
+        self._held = 0
+        self._ready: deque[Key] = deque()
+        self._suspects: deque[Key] = deque()
+        self._outbox: dict[int, list[Row]] = {}
+
+    def open(self, name: int, job: Job) -> None:
+        self.jobs[name] = Account(job, made=job.first_id, released=job.first_id)
+
+    def close(self, name: int) -> None:
+        if self.jobs.pop(name, None):
+            self._ready = deque(key for key in self._ready if key[0] != name)
+            self._suspects = deque(key for key in self._suspects if key[0] != name)
+
+    @property
+    def has_cases(self) -> bool:
+        return bool(self._ready or self._suspects)
+
+    @property
+    def has_suspects(self) -> bool:
+        return bool(self._suspects)
+
+    @property
+    def useful_workers(self) -> int:
+        left = [(it.job.stop_id - it.released, it.job.lag) for it in self.jobs.values()]
+        return sum(min(cases, lag or cases) for cases, lag in left)
+
+    def room(self, name: int) -> int:
+        """How many cases the job may generate now."""
+        account = self.jobs[name]
+        queue = math.ceil(max(LEAST_READY, self.demand) / len(self.jobs)) - account.ready
+        window = max(LEAST_WINDOW, 8 * self.demand) - len(self._outbox.get(name, ()))
+        last = min(account.job.stop_id, account.released + min(window, account.job.lag or window))
+        return min(queue, last - account.made)
+
+    def add(self, name: int, cases: list[Case]) -> None:
+        if account := self.jobs.get(name):
+            account.cases.update((case.case_id, case) for case in cases)
+            account.made += len(cases)
+            account.ready += len(cases)
+            self._ready.extend((name, case.case_id) for case in cases)
+
+    def deal(self, wanted: int, held: int, workers: int) -> list[Order]:
+        """Top up a worker that holds `held`, never past an even share: so chunks end small."""
+        share = math.ceil((len(self._ready) + self._held) / workers)
+        count = min(min(wanted, share) - held, len(self._ready))
+        keys = [self._ready.popleft() for _ in range(count)]
+        for name, _ in keys:
+            self.jobs[name].ready -= 1
+        return self._orders(keys)
+
+    def deal_suspect(self) -> Order:
+        return self._orders([self._suspects.popleft()])[0]
+
+    def take_back(self, keys: set[Key]) -> None:
+        """Their worker was lost, and any of them may be the cause."""
+        self._held -= len(keys)
+        self._suspects.extend(key for key in sorted(keys) if key[0] in self.jobs)
+
+    def finish(self, finished: list[tuple[Key, Outcome]]) -> bool:
+        """Record outcomes. True if that completes a job."""
+        self._held -= len(finished)
+        for (name, case_id), outcome in finished:
+            if account := self.jobs.get(name):
+                account.outcomes[case_id] = outcome
+        names = {name for (name, _), _ in finished if name in self.jobs}
+        return sum(self._release(name) for name in names) > 0
+
+    def collect(self) -> dict[int, list[Row]]:
+        rows, self._outbox = self._outbox, {}
+        return rows
+
+    def _orders(self, keys: list[Key]) -> list[Order]:
+        self._held += len(keys)
+        orders: list[Order] = []
+        for key in keys:
+            account = self.jobs[key[0]]
+            assert account.source
+            values = account.cases[key[1]].values
+            orders.append(
+                (key, account.job.setup, account.job.plain, values, account.source.summarise)
+            )
+        return orders
+
+    def _release(self, name: int) -> bool:
+        account = self.jobs[name]
+        assert account.source
+        while (outcome := account.outcomes.pop(account.released, None)) is not None:
+            self._outbox.setdefault(name, []).append((account.cases.pop(account.released), outcome))
+            account.source.tell(outcome)
+            account.released += 1
+        if is_complete := account.released == account.job.stop_id:
+            del self.jobs[name]
+        return is_complete

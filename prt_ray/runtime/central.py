@@ -1,0 +1,118 @@
+"""The central actor: it generates cases ahead of demand, dispatches them, and orders the results.
+
+It keeps nothing that the driver cannot give it again, so losing it costs only the work in flight.
+"""
+
+import asyncio
+import time
+import traceback
+from collections.abc import Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+from prt_ray.campaign.setup import Setup
+from prt_ray.errors import BadInput, RunAborted
+from prt_ray.records import Case
+from prt_ray.runtime.backlog import Account, Backlog
+from prt_ray.runtime.dispatch import Dispatcher
+from prt_ray.runtime.messages import Job, PoolPlan, Update
+from prt_ray.runtime.pool import Pool
+
+GENERATION_TURN_S = 0.02
+GATHER_S = 0.2
+"""How long results gather before they go to the driver, unless a job completes."""
+SLOW_GENERATOR = "workers are waiting for the generator; --set block=1000 keeps PRT's speed flat"
+SHORT_LAG = "workers are waiting for the generator to hear results; a larger --set lag=N feeds more"
+
+
+class Central:
+    def __init__(self, setups: list[Setup], shared: list[Any], plan: PoolPlan) -> None:
+        """`shared` holds the reference to `setups`, which Ray would resolve if it came bare."""
+        self._setups = setups
+        self._backlog = Backlog()
+        self._may_generate, self._has_news = asyncio.Event(), asyncio.Event()
+        self._error: Exception | None = None
+        self._tasks: set[asyncio.Task[None]] = set()
+        # Its own thread, so that generation never blocks dispatch.
+        self._generation = ThreadPoolExecutor(1)
+        self._is_generating = False
+        self._starved = 0.0
+        timeout_s = max(setup.campaign.case_timeout for setup in self._setups)
+        self._dispatcher = Dispatcher(self._backlog, timeout_s, self._changed)
+        self._pool = Pool(shared[0], plan, self._backlog, self._dispatcher, self._spawn)
+
+    async def exchange(self, opened: dict[int, Job], closed: list[int]) -> Update:
+        """Take the driver's changes, and return what has happened since the last call."""
+        for name in closed:
+            self._backlog.close(name)
+        for name, job in opened.items():
+            self._backlog.open(name, job)
+        if not self._tasks:
+            self._spawn(self._pool.run())
+            self._spawn(self._generate())
+        self._may_generate.set()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._has_news.wait(), GATHER_S)
+        self._has_news.clear()
+        pool = self._pool
+        return Update(
+            rows=self._backlog.collect(),
+            workers=len(self._dispatcher.hands),
+            waiting=pool.waiting or self._bottleneck(),
+            findings=pool.findings,
+            notices=list(pool.notices),
+            mixed=list(pool.mixed),
+            error=self._error,
+        )
+
+    def _changed(self, completed_job: bool) -> None:
+        self._may_generate.set()
+        if completed_job:
+            self._has_news.set()
+
+    async def _generate(self) -> None:
+        backlog, loop = self._backlog, asyncio.get_running_loop()
+        while True:
+            await self._may_generate.wait()
+            self._may_generate.clear()
+            for name, account in list(backlog.jobs.items()):
+                if name in backlog.jobs and (room := backlog.room(name)) > 0:
+                    self._is_generating = True
+                    cases = await loop.run_in_executor(self._generation, self._take, account, room)
+                    self._is_generating = False
+                    backlog.add(name, cases)
+                    self._dispatcher.wake()
+                    self._may_generate.set()
+
+    def _take(self, account: Account, room: int) -> list[Case]:
+        job = account.job
+        account.source = account.source or job.open_source(self._setups[job.setup])
+        count, started = min(room, account.batch), time.perf_counter()
+        cases = account.source.take(count)
+        fitting = count * GENERATION_TURN_S / max(time.perf_counter() - started, 1e-6)
+        account.batch = max(1, int(fitting))
+        return cases
+
+    def _bottleneck(self) -> str | None:
+        learns = any(account.job.lag for account in self._backlog.jobs.values())
+        is_short = self._dispatcher.has_idle_hands if learns else self._is_generating
+        # Averaged, since any one look can catch a passing moment.
+        self._starved += 0.1 * ((is_short and not self._backlog.has_cases) - self._starved)
+        if self._starved < 0.5:
+            return None
+        return SHORT_LAG if learns else SLOW_GENERATOR
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._reap)
+
+    def _reap(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()) and not self._error:
+            if not isinstance(error, BadInput | RunAborted):
+                error = RunAborted(
+                    "A fault in prt-ray:\n" + "".join(traceback.format_exception(error))
+                )
+            self._error = error
+            self._has_news.set()

@@ -1,0 +1,132 @@
+"""Keeping admitted workers busy, and finding out which case is to blame when one dies."""
+
+import asyncio
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ray.exceptions import ActorUnavailableError, RayError
+
+from prt_ray.records import ERROR, Outcome
+from prt_ray.rollout.stage import timed_out, unplayed
+from prt_ray.runtime.backlog import Backlog
+from prt_ray.runtime.worker import Key, Order
+
+SHORTEST_SLICE_S = 0.2
+CALLS_A_SECOND = 400
+"""Slices grow with the pool, so that the central actor makes no more calls than this."""
+CALLS_IN_FLIGHT = 2
+"""One waits behind the one that runs, so a worker never waits for the network."""
+LARGEST_HOLDING = 4096
+STRIKES = 3
+"""A case is blamed for this many deaths when played alone; fewer could be pre-emptions."""
+
+
+@dataclass(eq=False)
+class Hand:
+    """A worker, and the cases that it holds."""
+
+    actor: Any
+    node: str
+    lanes: int
+    held: set[Key] = field(default_factory=set)
+    wanted: int = 0
+    episode_s: float | None = None
+
+
+class Dispatcher:
+    def __init__(self, backlog: Backlog, timeout_s: float, changed: Callable[[bool], None]) -> None:
+        """`changed` hears of each change to the backlog, and whether it completed a job."""
+        self._backlog, self._timeout_s, self._changed = backlog, timeout_s, changed
+        self.hands: set[Hand] = set()
+        self.expected_hands = 1
+        self._idle: deque[asyncio.Future[None]] = deque()
+        self._strikes: Counter[Key] = Counter()
+
+    @property
+    def has_idle_hands(self) -> bool:
+        return bool(self._idle)
+
+    def wake(self) -> None:
+        """Wake one idle worker, which wakes the next if it leaves cases behind."""
+        while self._idle and self._backlog.has_cases:
+            if not (waiter := self._idle.popleft()).done():
+                waiter.set_result(None)
+                return
+
+    async def serve(self, hand: Hand) -> None:
+        """Returns when the worker is lost."""
+        self.hands.add(hand)
+        try:
+            await self._feed(hand)
+        except RayError:
+            self._backlog.take_back(hand.held)
+            self.wake()
+        finally:
+            self.hands.remove(hand)
+            self._backlog.demand -= hand.wanted
+
+    async def _feed(self, hand: Hand) -> None:
+        backlog = self._backlog
+        calls: deque[Any] = deque()
+        while True:
+            slice_s = max(SHORTEST_SLICE_S, len(self.hands) / CALLS_A_SECOND)
+            self._resize(hand, slice_s)
+            while len(calls) < CALLS_IN_FLIGHT and not backlog.has_suspects:
+                workers = max(len(self.hands), self.expected_hands)
+                orders = backlog.deal(hand.wanted, len(hand.held), workers)
+                if not orders and len(hand.held) <= len(calls):
+                    break
+                hand.held.update(order[0] for order in orders)
+                calls.append(hand.actor.play.remote(orders, slice_s))
+            self._changed(False)
+            self.wake()
+            if calls:
+                self._record(hand, await calls.popleft())
+            elif backlog.has_suspects:
+                await self._try_alone(hand, backlog.deal_suspect())
+            else:
+                self._idle.append(waiter := asyncio.get_running_loop().create_future())
+                await waiter
+
+    def _resize(self, hand: Hand, slice_s: float) -> None:
+        """Enough to fill the lanes, and to keep them full until the call after next."""
+        spare = 0 if hand.episode_s is None else 2.5 * slice_s / max(hand.episode_s, 1e-6)
+        wanted = min(hand.lanes + max(math.ceil(spare), 1, hand.lanes // 2), LARGEST_HOLDING)
+        self._backlog.demand += wanted - hand.wanted
+        hand.wanted = wanted
+
+    def _record(self, hand: Hand, finished: list[tuple[Key, Outcome]]) -> None:
+        if not finished:
+            return
+        hand.held.difference_update(key for key, _ in finished)
+        mean_s = sum(outcome.duration_s for _, outcome in finished) / len(finished)
+        weight = 1 - 0.8 ** len(finished) if hand.episode_s else 1
+        hand.episode_s = weight * mean_s + (1 - weight) * (hand.episode_s or 0)
+        self._changed(self._backlog.finish(finished))
+
+    async def _try_alone(self, hand: Hand, order: Order) -> None:
+        key, started = order[0], time.monotonic()
+        hand.held.add(key)
+        try:
+            finished = await hand.actor.play_alone.remote(order)
+        except RayError as error:
+            if not _is_node_fault(error):
+                spent_s = time.monotonic() - started
+                self._strikes[key] += 1
+                if spent_s >= self._timeout_s:
+                    self._record(hand, [(key, timed_out(self._timeout_s, hand.node))])
+                elif self._strikes[key] >= STRIKES:
+                    crash = unplayed(ERROR, "killed its worker", spent_s, hand.node)
+                    self._record(hand, [(key, crash)])
+            raise
+        self._record(hand, finished)
+
+
+def _is_node_fault(error: RayError) -> bool:
+    """Ray tells a lost node from a dead process only in words."""
+    words = ("node has died", "node was terminated", "node died", "preempted", "node is dead")
+    return isinstance(error, ActorUnavailableError) or any(w in str(error).lower() for w in words)

@@ -1,0 +1,89 @@
+"""The process that holds a private Ray: `python -m prt_ray.runtime.head CORES FOLDER`.
+
+It prints Ray's address, and takes everything down when its standard input closes. The kernel
+closes that however the driver ends, so nothing outlives even a SIGKILL.
+"""
+
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+import traceback
+from contextlib import suppress
+from typing import Any
+
+import psutil
+
+OBJECT_STORE_BYTES = 256 * 2**20
+
+
+def main(cores: int, folder: str) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: _take_down(folder))
+    threading.Thread(target=lambda: (os.read(0, 1), _take_down(folder)), daemon=True).start()
+    try:
+        node = _start(cores, folder)
+        print(node.gcs_address, flush=True)
+        while not node.dead_processes():
+            time.sleep(0.5)
+    except BaseException:
+        traceback.print_exc()
+    _take_down(folder)
+
+
+def _start(cores: int, folder: str) -> Any:
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+
+    class QuietNode(Node):
+        def start_api_server(self, **_: Any) -> None:
+            """Not started: even with the dashboard off, it asks cloud-metadata addresses."""
+            self._webui_url = ""
+
+    assert "start_api_server" in vars(Node), "this Ray starts its dashboard in an unknown way"
+    parameters = RayParams(
+        num_cpus=cores,
+        num_gpus=0,
+        temp_dir=folder,
+        object_store_memory=OBJECT_STORE_BYTES,
+        include_dashboard=False,
+        include_log_monitor=False,
+        no_monitor=True,
+        _system_config={"enable_metrics_collection": False},
+    )
+    return QuietNode(parameters, head=True, shutdown_at_exit=False, spawn_reaper=False)
+
+
+def _take_down(folder: str) -> None:
+    # This process leads a session of its own, which all that Ray starts is part of, orphans too.
+    for _ in range(200):
+        if not (members := _session_members()):
+            break
+        for process in members:
+            with suppress(psutil.Error):
+                process.kill()
+        time.sleep(0.01)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+def _session_members() -> list[psutil.Process]:
+    me = psutil.Process()
+    members = set(me.children(recursive=True))
+    for process in psutil.process_iter():
+        with suppress(OSError):
+            if os.getsid(process.pid) == me.pid:
+                members.add(process)
+    return [process for process in members - {me} if _is_alive(process)]
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), sys.argv[2])

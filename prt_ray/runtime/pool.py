@@ -1,0 +1,175 @@
+"""The elastic pool: starting workers, checking each against the run, and replacing the lost."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from prt_ray.errors import BadInput, RunAborted
+from prt_ray.rollout.self_check import Findings
+from prt_ray.runtime import nodes
+from prt_ray.runtime.backlog import Backlog
+from prt_ray.runtime.dispatch import Dispatcher, Hand
+from prt_ray.runtime.messages import PoolPlan
+from prt_ray.runtime.worker import Worker
+
+MOST_FAILED_STARTS = 5
+PATIENCE_S = 30.0
+"""How long a cluster whose nodes are all left out gets to bring one that fits."""
+_RemoteWorker: Any = ray.remote(Worker)
+_OPT_IN = "Match the run's versions and kind of CPU, or accept it with --set allow_mixed=true."
+
+
+class Pool:
+    def __init__(
+        self,
+        setups: Any,
+        plan: PoolPlan,
+        backlog: Backlog,
+        dispatcher: Dispatcher,
+        spawn: Callable[[Coroutine[Any, Any, None]], None],
+    ) -> None:
+        """`setups` is a reference into the object store."""
+        self._setups, self._plan, self._spawn = setups, plan, spawn
+        self._backlog, self._dispatcher = backlog, dispatcher
+        self._home = nodes.own_node_id()
+        self._nodes: dict[str, nodes.Node] = {}
+        self._left_out: dict[str, Exception] = {}
+        self._slots = self._unplaced = 0
+        self._references = plan.references
+        self._probe_seed = plan.references[0].probe_seed if plan.references else 0
+        self._has_references = asyncio.Event()
+        self.findings: list[Findings] | None = None
+        self.notices: dict[str, None] = {}
+        self.mixed: dict[str, None] = {}
+
+    @property
+    def waiting(self) -> str | None:
+        ready = len(self._dispatcher.hands)
+        if self._unplaced and not self._plan.is_private and (self._plan.workers or not ready):
+            return f"waiting for the cluster to free or add {self._unplaced} more cores"
+        return None if ready else "starting workers"
+
+    async def run(self) -> None:
+        if self._references:
+            self._has_references.set()
+        elif not self._plan.is_private:
+            # The driver's machine defines the run, and may have no core to give a worker.
+            self._spawn(self._keep_worker(is_scout=True))
+        last_usable = time.monotonic()
+        while True:
+            cores = self._count_cores(await asyncio.to_thread(nodes.live_nodes))
+            if cores or not self._left_out:
+                last_usable = time.monotonic()
+            elif self._plan.is_private or time.monotonic() - last_usable > PATIENCE_S:
+                raise next(iter(self._left_out.values()))
+            # Workers that wait for a core are the demand that Ray's autoscaler sees.
+            spare = 0 if self._plan.is_private else max(1, cores // 4)
+            wanted = min(self._plan.workers or cores + spare, max(1, self._backlog.useful_workers))
+            for _ in range(self._slots, wanted):
+                self._slots += 1
+                self._spawn(self._keep_worker())
+            self._dispatcher.expected_hands = max(1, min(self._slots - self._unplaced, cores))
+            await asyncio.sleep(0.5)
+
+    def _count_cores(self, live: list[nodes.Node]) -> int:
+        for node in live:
+            if node.id not in self._nodes and node.id != self._home:
+                self._spawn(self._require_installation(node))
+            self._nodes[node.id] = node
+        return sum(node.cores for node in live if node.id not in self._left_out)
+
+    async def _require_installation(self, node: nodes.Node) -> None:
+        """A worker there would die before it could say where it was."""
+        with suppress(RayError):
+            if (await nodes.survey(node.id))["prt-ray"] == "missing":
+                self._leave_out(node.id, BadInput, "it has no prt-ray. Install it there.")
+
+    async def _keep_worker(self, is_scout: bool = False) -> None:
+        failed_starts = 0
+        while not (is_scout and self._references):
+            actor = _RemoteWorker.options(**self._options(is_scout)).remote()
+            node_id, probe_seed = None, self._probe_seed
+            try:
+                node_id, host = await self._place(actor)
+                if node_id != self._home:
+                    await self._has_references.wait()
+                if node_id not in self._left_out:
+                    probe_seed = self._probe_seed
+                    found = await actor.prepare.remote(self._setups, probe_seed)
+                    failed_starts = 0
+                    if self._admit(node_id, found) and not is_scout:
+                        lanes = max(it.lanes for it in found)
+                        await self._dispatcher.serve(Hand(actor, host, lanes))
+            except RayError as error:
+                failed_starts += 1
+                if not self._references and probe_seed == self._probe_seed:
+                    self._probe_seed += 1  # a probe case may be what kills it
+                if failed_starts >= MOST_FAILED_STARTS:
+                    self._give_up_on(node_id, error)
+                await asyncio.sleep(0.2 * min(failed_starts, 25))
+            finally:
+                ray.kill(actor)
+
+    def _options(self, is_scout: bool) -> dict[str, Any]:
+        if is_scout:
+            return nodes.on_node(self._home)
+        avoided = {nodes.NODE_LABEL: f"!in({','.join(self._left_out)})"} if self._left_out else None
+        return {"num_cpus": 1, "label_selector": avoided}
+
+    async def _place(self, actor: Any) -> tuple[str, str]:
+        self._unplaced += 1
+        try:
+            return await actor.whereabouts.remote()
+        finally:
+            self._unplaced -= 1
+
+    def _admit(self, node_id: str, found: list[Findings] | BadInput) -> bool:
+        if isinstance(found, BadInput):
+            if not self._references or self._plan.is_private:
+                raise found
+            self._leave_out(node_id, BadInput, str(found))
+            return False
+        if not self._references:
+            self._references = [it.fingerprint for it in found]
+            self._probe_seed = self._references[0].probe_seed
+            self._has_references.set()
+        if found[0].fingerprint.probe_seed != self._probe_seed:
+            return False  # its probes were not the run's; the next worker's will be
+        pairs = zip(found, self._references, strict=True)
+        differences = {d: None for it, theirs in pairs for d in it.fingerprint.differences(theirs)}
+        if differences and not self._plan.allow_mixed:
+            self._leave_out(node_id, BadInput, f"it has {', '.join(differences)}. {_OPT_IN}")
+            return False
+        if differences:
+            self.mixed[f"{self._name(node_id)} has {', '.join(differences)}"] = None
+        self.findings = self.findings or found
+        self.notices.update((notice, None) for it in found for notice in it.notices)
+        return True
+
+    def _give_up_on(self, node_id: str | None, error: RayError) -> None:
+        cause = (
+            f"its workers died {MOST_FAILED_STARTS} times in a row while loading the campaign and "
+            "playing trial cases. Check that the subject does not crash the interpreter, and that "
+            "there is memory for one worker a core."
+        )
+        if node_id and self._references:
+            self._leave_out(node_id, RunAborted, cause)
+        elif not self._references or self._plan.is_private:
+            raise RunAborted(f"This machine cannot run the campaign: {cause}") from error
+
+    def _leave_out(self, node_id: str, kind: type[Exception], cause: str) -> None:
+        name = self._name(node_id)
+        self._left_out[node_id] = kind(f"No node can run the campaign. On {name}, {cause}")
+        if not self._plan.is_private:
+            self.notices[f"Left out {name}: {cause}"] = None
+
+    def _name(self, node_id: str) -> str:
+        if self._plan.is_private:
+            return "this machine"
+        self._nodes |= {} if node_id in self._nodes else {it.id: it for it in nodes.live_nodes()}
+        return f"node {self._nodes[node_id].name if node_id in self._nodes else node_id[:8]}"

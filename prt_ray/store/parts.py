@@ -1,0 +1,60 @@
+"""Rows as Parquet: each part of the results has a twin that holds the generator's facts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from prt_ray.records import Row
+
+RESULTS, GENERATOR = "results", "generator"
+EMPTY = "empty.parquet"
+"""A part with no rows, so that the results can be read before the first case ends."""
+
+
+def part_name(first_id: int) -> str:
+    return f"part-{first_id:09d}.parquet"
+
+
+def results_table(rows: Sequence[Row], columns: list[str], exec_seed: int) -> pa.Table:
+    def outcomes(field: str, kind: pa.DataType) -> pa.Array:
+        return pa.array([getattr(outcome, field) for _, outcome in rows], kind)
+
+    values = np.array([case.values for case, _ in rows], dtype=float).reshape(-1, len(columns))
+    microseconds = np.array([outcome.finished_at * 1e6 for _, outcome in rows]).astype(np.int64)
+    return pa.table(
+        {
+            "case_id": pa.array([case.case_id for case, _ in rows], pa.int64()),
+            "verdict": outcomes("verdict", pa.string()),
+            "reason": outcomes("reason", pa.string()),
+            "steps": outcomes("steps", pa.int32()),
+            "episode_return": outcomes("episode_return", pa.float64()),
+            "margin": outcomes("margin", pa.float64()),
+            "exec_seed": np.full(len(rows), exec_seed, np.int64),
+            "trajectory_hash": outcomes("trajectory_hash", pa.string()),
+            **dict(zip(columns, values.T, strict=True)),
+            "warmup": pa.array([case.warmup for case, _ in rows], pa.bool_()),
+            "duration_s": outcomes("duration_s", pa.float64()),
+            # UTC, with no zone attached: DuckDB's Python client needs pytz for a zoned one.
+            "finished_at": pa.array(microseconds, pa.timestamp("us")),
+            "node": outcomes("node", pa.string()),
+        }
+    )
+
+
+def generator_table(rows: Sequence[Row]) -> pa.Table:
+    return pa.table(
+        {
+            "case_id": pa.array([case.case_id for case, _ in rows], pa.int64()),
+            "draws": pa.array([case.draws for case, _ in rows], pa.large_list(pa.float64())),
+            "summary": pa.array([it.summary for _, it in rows], pa.large_list(pa.float32())),
+            "generation_s": pa.array([case.generation_s for case, _ in rows], pa.float64()),
+        }
+    )
+
+
+def encode(table: pa.Table) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, compression="zstd", use_dictionary=["verdict", "reason", "node"])
+    return sink.getvalue()

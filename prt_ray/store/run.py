@@ -1,0 +1,152 @@
+"""Reading a run, finished or not. Nothing here runs a subject's code."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from pathlib import PurePosixPath
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from prt_ray.domain import Domain
+from prt_ray.errors import BadInput, describe
+from prt_ray.records import Outcome
+from prt_ray.store.folder import Folder
+from prt_ray.store.lock import lock_for
+from prt_ray.store.parts import EMPTY, GENERATOR, RESULTS, part_name
+
+if TYPE_CHECKING:
+    from prt_ray.campaign.setup import Setup
+    from prt_ray.generators.sources import History
+
+FORMAT_VERSION = 1
+MANIFEST, PROGRESS, STOP_REQUEST, INPUTS = "manifest.json", "progress.json", ".stop", "inputs"
+RUNNING, FINISHED, STOPPED, ABORTED, DEAD = "running", "finished", "stopped", "aborted", "dead"
+
+ADJUSTABLE = {"cases", "max_failures", "time_limit", "case_timeout", "lockstep", "allow_mixed"}
+"""The settings that may change when a run resumes."""
+_REQUIRED = {"campaign", "domain", "inputs", "settings_checksum", "versions", "state", "notices"}
+
+
+def settings_checksum(manifest: dict[str, Any]) -> str:
+    fixed = {key: value for key, value in manifest["campaign"].items() if key not in ADJUSTABLE}
+    text = json.dumps([fixed, manifest["domain"]], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+class Run:
+    def __init__(self, location: str | os.PathLike[str] | Folder) -> None:
+        self.folder = location if isinstance(location, Folder) else Folder(location)
+        self.reload()
+
+    def __str__(self) -> str:
+        return str(self.folder)
+
+    def reload(self) -> None:
+        with self._reading(MANIFEST):
+            if not self.folder.exists(MANIFEST):
+                raise BadInput(
+                    f"{self} is not a run: it has no {MANIFEST}. "
+                    "Give the folder that 'prt-ray launch' wrote."
+                )
+            self.manifest: dict[str, Any] = json.loads(self.folder.read(MANIFEST))
+            if self.manifest["format_version"] > FORMAT_VERSION:
+                raise BadInput(f"{self} was written by a newer prt-ray. Upgrade to open it.")
+            if missing := _REQUIRED - set(self.manifest):
+                raise KeyError(min(missing))
+
+    @cached_property
+    def domain(self) -> Domain:
+        with self._reading(MANIFEST):
+            return Domain.from_json(self.manifest["domain"])
+
+    def state(self) -> str:
+        """As the manifest says, but DEAD if its writer died without a word."""
+        if lock_for(self.folder).is_held():
+            return RUNNING
+        self.reload()  # the writer may have just finished
+        return DEAD if self.manifest["state"] == RUNNING else self.manifest["state"]
+
+    def progress(self) -> dict[str, Any]:
+        """What the writer last said of its speed and workers."""
+        with suppress(OSError, ValueError):
+            return json.loads(self.folder.read(PROGRESS))
+        return {}
+
+    def request_stop(self) -> None:
+        self.folder.write(STOP_REQUEST, b"")
+
+    def results(self, columns: Sequence[str] | None = None) -> pa.Table:
+        return self._read_parts(RESULTS, columns)
+
+    def generator_facts(self, columns: Sequence[str], cases: int) -> pa.Table:
+        return self._read_parts(GENERATOR, columns).slice(0, cases)
+
+    def history(self, with_outcomes: bool) -> "History":
+        from prt_ray.generators.sources import History
+
+        results = self.results(Outcome._fields[:6] if with_outcomes else ["case_id"])
+        facts = self.generator_facts(["draws", "summary"], len(results))
+        outcomes: tuple[Outcome, ...] = ()
+        if with_outcomes:
+            summaries = (it.values.to_numpy() if it.is_valid else None for it in facts["summary"])
+            rows = zip(results.to_pylist(), summaries, strict=True)
+            outcomes = tuple(Outcome(**row, summary=summary) for row, summary in rows)
+        draws = pa.chunked_array([chunk.flatten() for chunk in facts["draws"].chunks], pa.float64())
+        return History(len(results), draws.to_numpy(), outcomes)
+
+    def setup(self) -> "Setup":
+        """What was run, provided that nothing in it has changed."""
+        from prt_ray.campaign.settings import Campaign
+        from prt_ray.campaign.setup import Setup
+
+        refusal = "so new results would not match the old. Put it back, or launch a new run."
+        with self._reading(MANIFEST):
+            if settings_checksum(self.manifest) != self.manifest["settings_checksum"]:
+                raise BadInput(f"The campaign in {self}/{MANIFEST} has been changed, {refusal}")
+        files = {}
+        for name, checksum in self.manifest["inputs"].items():
+            if PurePosixPath(name).is_absolute() or ".." in name.split("/") or "//" in name:
+                raise BadInput(f"{self}/{MANIFEST} names a file outside the run, {refusal}")
+            with self._reading(f"{INPUTS}/{name}"):
+                files[name] = self.folder.read(f"{INPUTS}/{name}")
+            if hashlib.sha256(files[name]).hexdigest() != checksum:
+                raise BadInput(f"{self}/{INPUTS}/{name} has been changed, {refusal}")
+        return Setup(Campaign.parse(self.manifest["campaign"]), self.domain, files)
+
+    def _read_parts(self, subfolder: str, columns: Sequence[str] | None) -> pa.Table:
+        def read(name: str) -> pa.Table:
+            with self._reading(f"{subfolder}/{name}"), self.folder.open(f"{subfolder}/{name}") as f:
+                return pq.ParquetFile(f).read(columns and list(columns), use_threads=False)
+
+        with self._reading(RESULTS):
+            # Listed from the results: a twin is written first, and counts once its part is there.
+            names = [name for name in self.folder.names(RESULTS) if name.startswith("part-")]
+        with ThreadPoolExecutor(2 if self.folder.path else 16) as pool:
+            tables = list(pool.map(read, names or [EMPTY]))
+        rows = 0
+        for name, table in zip(names, tables, strict=False):
+            if name != part_name(rows):
+                raise BadInput(
+                    f"{self} has a hole: {RESULTS}/{part_name(rows)} should come before {name}. "
+                    "Put it back, or remove the later parts and resume."
+                )
+            rows += len(table)
+        return pa.concat_tables(tables)
+
+    @contextmanager
+    def _reading(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except BadInput:
+            raise
+        except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:
+            raise BadInput(
+                f"{self}/{name} cannot be read: {describe(error)}. "
+                "Check the location and your access to it, or restore the file from a copy."
+            ) from None

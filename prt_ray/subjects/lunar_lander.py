@@ -1,0 +1,59 @@
+"""Lunar Lander, with a chosen force in place of its random first push."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from prt_ray.domain import Real
+from prt_ray.subjects.base import Episode, Subject
+
+CRASH_REWARD = -100
+
+
+class LunarLander(Subject):
+    env_id = "LunarLanderContinuous-v3"
+    domain = {"force_x": Real(-1500.0, 1500.0), "force_y": Real(-1500.0, 1500.0)}
+    reuse_env = True
+    default_cases = 2000
+    bundled_agent = "lunar-lander"
+
+    def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
+        stream = np.random.default_rng(seed)
+        env.unwrapped.np_random = _ChosenForce(stream, [case["force_x"], case["force_y"]])
+        observation, _ = env.reset()
+        env.unwrapped.np_random = stream
+        return observation
+
+    def failure(self, episode: Episode) -> str | None:
+        if not episode.terminated or episode.rewards[-1] != CRASH_REWARD:
+            return None
+        return "left the screen" if abs(episode.observations[-1, 0]) >= 1 else "crashed"
+
+    def margin(self, episode: Episode) -> float:
+        return -math.hypot(*before_contact(episode)[2:4])
+
+
+def before_contact(episode: Episode) -> np.ndarray:
+    """The last observation before a leg touches the ground, or before the episode ends."""
+    touching = episode.observations[:, 6:8].any(axis=1)
+    contact = int(touching.argmax()) if touching.any() else episode.steps
+    return episode.observations[max(contact - 1, 0)]
+
+
+class _ChosenForce:
+    """A random stream whose first two single draws, the force, are given.
+
+    They are replaced and not consumed, since the engines' noise follows in the same stream.
+    """
+
+    def __init__(self, stream: np.random.Generator, force: list[float]) -> None:
+        self._stream, self._force = stream, force
+
+    def uniform(self, low: float, high: float, size: Any = None) -> Any:
+        if size is None and self._force:
+            return self._force.pop(0)
+        return self._stream.uniform(low, high, size)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)

@@ -1,0 +1,40 @@
+"""The versions that can change a result."""
+
+import platform
+from functools import cache
+from importlib import metadata
+
+LIBRARIES = (
+    "prt-ray",
+    "numpy",
+    "gymnasium",
+    "mujoco",
+    "box2d",
+    "torch",
+    "stable-baselines3",
+    "sb3-contrib",
+    "onnxruntime",
+)
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    return {"python": ".".join(platform.python_version_tuple()[:2])} | {
+        name: _version(name) for name in LIBRARIES
+    }
+
+
+def differences(found: dict[str, str], wanted: dict[str, str]) -> list[str]:
+    return [
+        f"{name} {found.get(name, 'missing')} instead of {version}"
+        for name, version in wanted.items()
+        if found.get(name) != version
+    ]
+
+
+def _version(name: str) -> str:
+    try:
+        # Without a build tag such as +cpu: whether a build changes the bits is the canary's to say.
+        return metadata.version(name).partition("+")[0]
+    except metadata.PackageNotFoundError:
+        return "missing"

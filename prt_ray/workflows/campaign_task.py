@@ -1,0 +1,100 @@
+"""A campaign as a task for the runtime: where it goes on from, and when it ends."""
+
+from functools import partial
+
+from prt_ray import generators, limits
+from prt_ray.campaign import case_file
+from prt_ray.campaign.settings import Campaign
+from prt_ray.campaign.setup import CASES, Setup
+from prt_ray.domain import Domain
+from prt_ray.errors import RunHopeless
+from prt_ray.generators import sources
+from prt_ray.generators.sources import History, ListedSource, Source
+from prt_ray.records import FAIL, PASS, Row
+from prt_ray.rollout.self_check import Fingerprint
+from prt_ray.runtime.messages import Job, Update
+from prt_ray.store.run import Run
+from prt_ray.store.writer import Writer
+
+HOPELESS_AFTER = 20
+"""A run ends when this many cases have ended and not one could be judged."""
+
+
+class CampaignTask:
+    def __init__(self, writer: Writer, setup: Setup, setup_index: int = 0) -> None:
+        self.writer, self.campaign, self._domain = writer, setup.campaign, setup.domain
+        self._setup_index = setup_index
+        self._first_trouble: str | None = None
+
+    @property
+    def ending(self) -> str | None:
+        """Why the campaign is complete, if it is."""
+        tally, most_failures = self.writer.tally, self.campaign.max_failures
+        if most_failures and tally.verdicts[FAIL] >= most_failures:
+            return "failure limit"
+        return "all cases" if tally.cases >= (self.campaign.cases or limits.CASES) else None
+
+    @property
+    def is_done(self) -> bool:
+        return self.ending is not None
+
+    def remaining(self) -> Job:
+        campaign = self.campaign
+        learns = generators.find(campaign).learns and not campaign.from_file
+        self.writer.flush()
+        history = self.writer.run.history(learns) if self.writer.tally.cases else History()
+        return Job(
+            self._setup_index,
+            partial(_open_source, campaign, self._domain, history),
+            history.cases,
+            campaign.cases or limits.CASES,
+            campaign.lag if learns else None,
+        )
+
+    def accept(self, rows: list[Row]) -> None:
+        self.writer.append(rows := self.wanted(rows))
+        tally = self.writer.tally
+        if rows and not (tally.verdicts[PASS] or tally.verdicts[FAIL]):
+            case, outcome = rows[0]
+            trouble = f"case {case.case_id}: {outcome.traceback or outcome.reason}"
+            self._first_trouble = self._first_trouble or trouble.rstrip()
+            if tally.cases >= HOPELESS_AFTER or self.is_done:
+                raise RunHopeless(
+                    f"All of the first {tally.cases:,} cases ended in an error or a time-out. "
+                    f"Correct the subject or the agent, and launch again.\n\n{self._first_trouble}"
+                )
+
+    def wanted(self, rows: list[Row]) -> list[Row]:
+        """`rows` up to the failure that completes the campaign."""
+        if self.campaign.max_failures:
+            missing = self.campaign.max_failures - self.writer.tally.verdicts[FAIL]
+            failures = [i for i, (_, outcome) in enumerate(rows) if outcome.verdict == FAIL]
+            if len(failures) >= missing:
+                return rows[: failures[missing - 1] + 1]
+        return rows
+
+    def record(self, update: Update) -> None:
+        """Keep in the manifest what the workers found."""
+        manifest = self.writer.run.manifest
+        mixed = [f"Results may differ between machines: {it}." for it in update.mixed]
+        facts = {
+            "notices": list(dict.fromkeys([*manifest["notices"], *update.notices, *mixed])),
+            "mixed": list(dict.fromkeys([*manifest["mixed"], *update.mixed])),
+        }
+        if update.findings and not manifest["canary"]:
+            found = update.findings[self._setup_index]
+            canary = {"hash": found.fingerprint.canary, "probe_seed": found.fingerprint.probe_seed}
+            self.writer.note(agent=found.agent, lanes=found.lanes, canary=canary)
+        self.writer.note(**facts)
+
+
+def fingerprint_of(run: Run) -> Fingerprint | None:
+    """None if no worker ever got as far as the canary."""
+    canary = run.manifest["canary"]
+    return canary and Fingerprint(run.manifest["versions"], canary["hash"], canary["probe_seed"])
+
+
+def _open_source(campaign: Campaign, domain: Domain, history: History, setup: Setup) -> Source:
+    if campaign.from_file:
+        return ListedSource(case_file.from_parquet(setup.files[CASES]), history.cases)
+    return sources.generated(campaign, domain, setup.validity, history)
