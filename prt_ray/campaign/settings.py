@@ -120,6 +120,7 @@ class Campaign(Settings):
     lam: Lambda = None
     block: Count | None = None
     lag: Annotated[Count, Field(le=100_000)] = 8
+    warmup: Annotated[Count, Field(le=100_000)] = 2000
     from_file: str | None = None
 
     cases: Count | None = None

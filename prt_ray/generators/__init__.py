@@ -25,6 +25,10 @@ METHODS = {
     "prt": Method("prt", "Prt"),
     "random": Method("uniform", "Uniform"),
     "sobol": Method("sobol", "Sobol"),
+    "mdpfuzz": Method("mdpfuzz", "MdpFuzz", learns=True),
+    "curefuzz": Method("curefuzz", "CureFuzz", learns=True),
+    "map-elites": Method("map_elites", "MapElites", learns=True),
+    "g-model": Method("g_model", "GModel", learns=True),
 }
 
 

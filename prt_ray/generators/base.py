@@ -11,9 +11,9 @@ from prt_ray.domain import Domain
 from prt_ray.records import Outcome
 
 if TYPE_CHECKING:
-    from prt_ray.subjects.base import Episode
+    from prt_ray.subjects.base import Episode, Subject
 
-Summariser = Callable[["Episode"], np.ndarray]
+Summariser = Callable[["Subject", "Episode"], np.ndarray]
 
 
 class Sampler(ABC):

@@ -17,7 +17,7 @@ from prt_ray.campaign.setup import Setup
 from prt_ray.errors import BadInput, describe
 from prt_ray.records import ERROR, FAIL, PASS, TIMEOUT, Outcome
 from prt_ray.rollout.recorder import Recorder
-from prt_ray.subjects.base import Episode
+from prt_ray.subjects.base import Episode, Subject
 
 NODE = socket.gethostname()
 
@@ -27,7 +27,7 @@ class Request(NamedTuple):
 
     key: Any
     values: list[float]
-    summarise: Callable[[Episode], np.ndarray] | None = None
+    summarise: Callable[[Subject, Episode], np.ndarray] | None = None
     max_steps: int = limits.STEPS
 
 
@@ -99,7 +99,7 @@ class Stage:
             duration_s,
             time.time(),
             NODE,
-            request.summarise(episode) if request.summarise else None,
+            request.summarise(self.subject, episode) if request.summarise else None,
         )
 
     def unjudged(self, error: BaseException, duration_s: float) -> Outcome:

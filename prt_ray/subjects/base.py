@@ -65,6 +65,10 @@ class Subject:
         """How near the episode came to failing; lower is nearer."""
         return None
 
+    def behaviour(self, episode: Episode) -> tuple[float, float] | None:
+        """Two measures of how the agent behaved, for `map-elites`. None counts its actions."""
+        return None
+
     def is_valid(self, case: dict[str, Any]) -> bool:
         """False drops a generated case as impossible."""
         return True

@@ -33,6 +33,10 @@ class LunarLander(Subject):
     def margin(self, episode: Episode) -> float:
         return -math.hypot(*before_contact(episode)[2:4])
 
+    def behaviour(self, episode: Episode) -> tuple[float, float]:
+        x, _, _, vertical_speed = before_contact(episode)[:4].tolist()
+        return x, vertical_speed
+
 
 def before_contact(episode: Episode) -> np.ndarray:
     """The last observation before a leg touches the ground, or before the episode ends."""
