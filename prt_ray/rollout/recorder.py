@@ -18,12 +18,15 @@ class Recorder(gym.Wrapper):
         self._subject, self._seed = subject, seed
         own_limit = env.spec.max_episode_steps if env.spec else None
         self.max_steps = subject.max_steps or own_limit or limits.STEPS
+        self._case: dict[str, Any] = {}
 
     def cue(self, case: dict[str, Any], max_steps: int) -> None:
         """Choose the case that the next `reset` starts."""
         self._case, self._limit = case, min(max_steps, self.max_steps)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        if not self._case:  # an agent's check wants an observation before any case is cued
+            return self.env.reset(seed=seed)
         first = self._subject.reset(self.env, dict(self._case), self._seed)
         if first is None:
             raise TypeError("the subject's reset returned None; return the first observation")
