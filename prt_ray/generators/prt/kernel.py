@@ -11,8 +11,8 @@ those from a histogram of each dimension than to look at the ones that stay. A w
 run of empty cells. Only runs long enough to rival the best interval so far are measured, in the
 sorted values. The grid decides where to look and never what is found, so the result is exact.
 
-**A small C: sorting.** Setting one bit for each member's slot and reading the bits back sorts the
-members in linear time. Recombination uses this too: the nearest members are a slice of the result.
+**A small C: `Members`.** Setting one bit for each member's slot and reading the bits back sorts the
+members in linear time. The gaps are then differences, and the nearest members are a slice.
 
 Everything compiled lives in this file, because Numba's cache only notices changes to this one.
 Hot loops index with unsigned numbers, which spares Numba's check for negative indices.
@@ -20,18 +20,20 @@ Hot loops index with unsigned numbers, which spares Numba's check for negative i
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
 
-HOLE = 0  # The owner of an empty slot. Cases are numbered from 1.
-# These three affect speed only.
-GRID_MIN_TAU = 0.3  # Under this, sorting the members that stay beats subtracting the others.
+# Slots are owned by these two or by cases, which are numbered from FIRST_CASE.
+HOLE, BOUND, FIRST_CASE = 0, 1, 2
+# Where the grid gives way to sorting. These affect speed only.
+GRID_MIN_TAU = 0.3
 GRID_MIN_MEMBERS = 48
-CELLS_PER_MEMBER = 1.5  # At most; a grid that has more is halved.
 
 
 class Columns(NamedTuple):
@@ -40,6 +42,7 @@ class Columns(NamedTuple):
     values: np.ndarray  # [dim, slot]; a hole repeats the value after it, so it adds no gap
     owners: np.ndarray  # [dim, slot], the case in that slot
     slots: np.ndarray  # [dim, case], the inverse of `owners`
+    signposts: np.ndarray  # [dim, step], a slot at or before the values in that step of [0, 1]
     top: np.ndarray  # [dim], the last slot with a case in it
     block_gaps: np.ndarray  # [dim, block], the widest gap that starts in the block
     block_size: int
@@ -53,11 +56,13 @@ class Grid(NamedTuple):
     which costs no more than a needless look at the values.
     """
 
-    resolution: int  # the finest, a power of two
+    resolution: int  # the finest: a power of two, and no more than the cases
     cells: np.ndarray  # [case, dim], its index at the finest resolution
     history_counts: np.ndarray
     member_counts: np.ndarray
-    is_member: np.ndarray  # [case]
+    is_member: np.ndarray  # [owner]; true of BOUND, so that every walk along the slots ends
+    ends: np.ndarray  # [dim, 2], the slots of the lowest and the highest member
+    dropped: np.ndarray  # the cases that the latest level dropped
     run_starts: np.ndarray  # [cell], whether a run of empty cells starts there
 
 
@@ -76,7 +81,7 @@ class Offers(NamedTuple):
 
 
 class Members(NamedTuple):
-    """C, and room to sort it."""
+    """A list of C, kept once C is small, and room to sort it."""
 
     cases: np.ndarray
     sorted_cases: np.ndarray
@@ -109,38 +114,50 @@ def build_state(history: np.ndarray, capacity: int) -> State:
 
 def _build_columns(history: np.ndarray, capacity: int) -> Columns:
     count, dims = history.shape
-    # Every fifth slot is a hole. Insertions shift upwards, so the end has a hole for each to come.
-    taken = 1 + np.arange(count) * 5 // 4
-    size = int(taken[-1]) + (capacity - count) + 2
-    next_taken = np.searchsorted(taken, np.arange(1, taken[-1] + 1))
+    room = capacity - count
+    # Two holes for each case to come keep shifts short. Shifts go upwards, so one more for each
+    # at the end makes sure that they find a hole.
+    taken = 1 + np.arange(count) * (count + 2 * room) // count
+    top = int(taken[-1])
+    size = top + room + 2
+    next_taken = np.searchsorted(taken, np.arange(1, top + 1))
+    # A power of two of steps, so that a value's step is computed without rounding.
+    steps = np.linspace(0, 1, 2 ** (capacity // 16).bit_length() + 1)
+
     values = np.ones((dims, size))
     values[:, 0] = 0
     owners = np.full((dims, size), HOLE, np.uint32)
-    slots = np.empty((dims, capacity + 1), np.uint32)
+    owners[:, [0, -1]] = BOUND
+    slots = np.empty((dims, FIRST_CASE + capacity), np.uint32)
+    signposts = np.empty((dims, len(steps)), np.uint32)
     for dim, column in enumerate(history.T):
-        order = np.argsort(column)
-        values[dim, 1 : taken[-1] + 1] = column[order][next_taken]
-        owners[dim, taken] = order + 1
-        slots[dim, order + 1] = taken
+        order = column.argsort()
+        values[dim, 1 : top + 1] = column[order][next_taken]
+        owners[dim][taken] = FIRST_CASE + order
+        slots[dim][FIRST_CASE + order] = taken
+        signposts[dim] = 1 + values[dim, 1:].searchsorted(steps)
     block_size = math.isqrt(size)
     block_gaps = np.maximum.reduceat(np.diff(values), np.arange(0, size - 1, block_size), axis=1)
-    return Columns(values, owners, slots, np.full(dims, taken[-1]), block_gaps, block_size)
+    return Columns(values, owners, slots, signposts, np.full(dims, top), block_gaps, block_size)
 
 
 def _build_grid(history: np.ndarray, capacity: int) -> Grid:
     count, dims = history.shape
-    resolution = max(8, 2 ** int(math.log2(CELLS_PER_MEMBER * count)))
-    cells = np.empty((capacity + 1, dims), np.uint32)
+    resolution = 2 ** (max(count, GRID_MIN_MEMBERS).bit_length() - 1)
     offsets = (dims + np.arange(dims)) * resolution
-    cells[1 : count + 1] = offsets + np.minimum(history * resolution, resolution - 1).astype(int)
+    known = offsets + np.minimum(history * resolution, resolution - 1).astype(np.int64)
+    cells = np.empty((FIRST_CASE + capacity, dims), np.uint32)
+    cells[FIRST_CASE : FIRST_CASE + count] = known
     # One dimension more than the heap needs, as the search for runs reads past the last cell.
-    counts = np.bincount(cells[1 : count + 1].ravel(), minlength=(2 * dims + 1) * resolution)
+    counts = np.bincount(known.ravel(), minlength=(2 * dims + 1) * resolution)
     return Grid(
         resolution,
         cells,
         history_counts=counts.astype(np.uint8),
         member_counts=np.zeros(len(counts), np.uint8),
-        is_member=np.zeros(capacity + 1, np.bool_),
+        is_member=np.arange(FIRST_CASE + capacity) == BOUND,
+        ends=np.empty((dims, 2), np.int64),
+        dropped=np.empty(capacity, np.uint32),
         run_starts=np.empty(resolution, np.bool_),
     )
 
@@ -169,8 +186,8 @@ def extend(
     for row in range(len(cases)):
         _generate(state, count + row, sides, draws[row], cases[row])
         for dim in range(len(sides)):
-            _insert(state.columns, count + row + 1, dim, cases[row, dim])
-            _count_in(state.grid, count + row + 1, dim, cases[row, dim])
+            _insert(state.columns, FIRST_CASE + count + row, dim, cases[row, dim])
+            _count_in(state.grid, FIRST_CASE + count + row, dim, cases[row, dim])
 
 
 @_part
@@ -178,47 +195,25 @@ def _generate(
     state: State, count: int, sides: np.ndarray, draws: np.ndarray, case: np.ndarray
 ) -> None:
     """Write the case that follows a history of `count`."""
-    columns, grid, offers, members = state
     dims = len(case)
     # Just under τ, so that rounding cannot push a whole τ·|C| up to the next number.
     tau = math.pow(count + 1, -1 / dims) * (1 - 1e-12)
-    use_grid = tau > GRID_MIN_TAU
-    if use_grid:
-        _reset_grid(grid, count)
     for dim in range(dims):
-        _survey_history(columns, offers, dim)
-
-    size, halvings = count, 0
+        _survey_history(state.columns, state.offers, dim)
+    size = count
     for level in range(dims):
-        dim, value = _choose(offers, sides, draws)
+        dim, value = _choose(state.offers, sides, draws)
         case[dim] = value
-        offers.is_open[dim] = False
+        state.offers.is_open[dim] = False
         if level == dims - 1:
             break
-
         wanted = math.ceil(tau * size)
-        if level == 0 and not use_grid:
-            first, end = _nearest_in_history(columns, members, dim, value, wanted)
-        else:
+        if tau > GRID_MIN_TAU and size >= GRID_MIN_MEMBERS:
             if level == 0:
-                _copy_slots(columns, members, dim, 0, columns.top[dim] + 1)
-            else:
-                _sort_members(columns, members, dim, size)
-            first, end = _nearest(members.sorted_values[:size], value, wanted)
-        _copy(members.sorted_cases[first:end], members.cases)
-
-        if use_grid and end - first >= GRID_MIN_MEMBERS:
-            _count_out(grid, members.sorted_cases[:first], halvings)
-            _count_out(grid, members.sorted_cases[end:size], halvings)
-            while grid.resolution >> halvings > CELLS_PER_MEMBER * (end - first):
-                halvings += 1
-                _halve(grid, grid.resolution >> halvings)
-            _survey_by_grid(state, grid.resolution >> halvings, end - first)
-        elif end - first < size:
-            for dim in range(dims):
-                if offers.is_open[dim]:
-                    _survey_by_sorting(columns, offers, members, dim, end - first)
-        size = end - first
+                _reset_grid(state.grid, state.columns, count)
+            size = _recombine_on_grid(state, dim, value, size, wanted)
+        else:
+            size = _recombine_by_sorting(state, dim, value, size, wanted, size == count)
 
 
 @_part
@@ -282,14 +277,13 @@ def _nearest(values: np.ndarray, value: float, wanted: int) -> tuple[int, int]:
 
 
 @_part
-def _find_slot(values: np.ndarray, value: float) -> int:
+def _find_slot(columns: Columns, dim: int, value: float) -> int:
     """Return the first slot, after that of the lower bound, that holds `value` or more."""
-    slot, span = 0, len(values) - 1
-    while span > 1:
-        half = span // 2
-        slot += half * (values[uint64(slot + half)] < value)
-        span -= half
-    return slot + 1
+    values, signposts = columns.values[dim], columns.signposts[dim]
+    slot = np.int64(signposts[int(value * (len(signposts) - 1))])
+    while values[uint64(slot)] < value:
+        slot += 1
+    return slot
 
 
 @_part
@@ -302,7 +296,7 @@ def _block_gap(columns: Columns, dim: int, block: int) -> tuple[float, float]:
 def _insert(columns: Columns, case: int, dim: int, value: float) -> None:
     """Put a value in its slot, and pass each one that it displaces on until a hole takes it."""
     values, owners = columns.values[dim], columns.owners[dim]
-    first = end = _find_slot(values, value)
+    first = end = _find_slot(columns, dim, value)
     while case != HOLE:
         columns.slots[dim, case] = end
         values[end], value = value, values[end]
@@ -342,19 +336,36 @@ def _nearest_in_history(
     columns: Columns, members: Members, dim: int, value: float, wanted: int
 ) -> tuple[int, int]:
     """Like `_nearest`, but copy only as much of the history as it takes to enclose the result."""
-    slot, slot_count = _find_slot(columns.values[dim], value), columns.top[dim] + 1
+    slot, slot_count = _find_slot(columns, dim, value), columns.top[dim] + 1
     reach = wanted
     while True:
-        low, high = max(slot - reach, 0), min(slot + reach, slot_count)
+        low, high = max(slot - reach, 1), min(slot + reach, slot_count)
         size = _copy_slots(columns, members, dim, low, high)
         if size >= wanted:
             first, end = _nearest(members.sorted_values[:size], value, wanted)
-            if (first > 0 or low == 0) and (end < size or high == slot_count):
+            if (first > 0 or low == 1) and (end < size or high == slot_count):
                 return first, end
         reach *= 2
 
 
 # A small C
+
+
+@_part
+def _recombine_by_sorting(
+    state: State, dim: int, value: float, size: int, wanted: int, is_whole_history: bool
+) -> int:
+    """Keep the members nearest to a value, update the offers, and return the new size of C."""
+    columns, _, offers, members = state
+    if is_whole_history:
+        first, end = _nearest_in_history(columns, members, dim, value, wanted)
+    else:
+        _sort_members(columns, members, dim, size)
+        first, end = _nearest(members.sorted_values[:size], value, wanted)
+    if end - first < size:
+        _copy(members.sorted_cases[first:end], members.cases)
+        _survey_by_sorting(columns, offers, members, end - first)
+    return end - first
 
 
 @_part
@@ -376,15 +387,23 @@ def _sort_members(columns: Columns, members: Members, dim: int, size: int) -> No
 
 
 @_part
-def _survey_by_sorting(
+def _survey_by_sorting(columns: Columns, offers: Offers, members: Members, size: int) -> None:
+    for dim in range(len(offers.is_open)):
+        if offers.is_open[dim]:
+            _survey_dimension(columns, offers, members, dim, size)
+
+
+@_part
+def _survey_dimension(
     columns: Columns, offers: Offers, members: Members, dim: int, size: int
 ) -> None:
+    """Set what one dimension offers over the listed members."""
     _sort_members(columns, members, dim, size)
     values = members.sorted_values
     offers.lowest[dim], offers.highest[dim] = values[0], values[size - 1]
     values[size] = 1.0
     width, start = _widest_gap(values[: size + 1])
-    if values[0] >= width:
+    if values[0] >= width:  # the gap from 0
         width, start = values[0], 0.0
     offers.gap_width[dim], offers.gap_start[dim] = width, start
 
@@ -394,6 +413,7 @@ def _survey_by_sorting(
 
 @_part
 def _count_in(grid: Grid, case: int, dim: int, value: float) -> None:
+    """Add a new value to the histograms of the history."""
     offset = (grid.cells.shape[1] + dim) * grid.resolution
     cell = offset + min(int(value * grid.resolution), grid.resolution - 1)
     grid.cells[case, dim] = cell
@@ -401,19 +421,98 @@ def _count_in(grid: Grid, case: int, dim: int, value: float) -> None:
 
 
 @_part
-def _reset_grid(grid: Grid, count: int) -> None:
+def _reset_grid(grid: Grid, columns: Columns, count: int) -> None:
     """Make every case a member."""
     finest = grid.cells.shape[1] * grid.resolution
     _copy(grid.history_counts[finest:], grid.member_counts[finest:])
-    grid.is_member[1 : count + 1] = True
+    grid.is_member[FIRST_CASE : FIRST_CASE + count] = True
+    for dim in range(len(columns.top)):
+        grid.ends[dim, 0], grid.ends[dim, 1] = 1, columns.top[dim]
+
+
+@_part
+def _recombine_on_grid(state: State, dim: int, value: float, size: int, wanted: int) -> int:
+    """Drop the members farthest from a value, update the offers, and return the new size of C."""
+    columns, grid, offers, members = state
+    dropped = grid.dropped[: _drop_farthest(columns, grid, dim, value, size - wanted)]
+    kept = size - len(dropped)
+    if kept < GRID_MIN_MEMBERS:
+        _list_members(grid, members)
+        _survey_by_sorting(columns, offers, members, kept)
+        return kept
+    # One or two members a cell keep the runs a few cells long, and the grid shrinks along with C.
+    halvings = 0
+    while grid.resolution >> halvings > size:
+        halvings += 1
+    _count_out(grid, dropped, halvings)
+    resolution = grid.resolution >> halvings
+    while resolution > kept:
+        resolution //= 2
+        _halve(grid, resolution)
+    _survey_by_grid(state, resolution, kept)
+    return kept
+
+
+@_part
+def _next_member(owners: np.ndarray, is_member: np.ndarray, slot: int, step: int) -> int:
+    """Walk from a slot to the first member or bound."""
+    while not is_member[owners[uint64(slot)]]:
+        slot += step
+    return slot
+
+
+@_part
+def _drop_farthest(columns: Columns, grid: Grid, dim: int, value: float, count: int) -> int:
+    """Move up to `count` members to `grid.dropped`, from both ends, and return their number."""
+    values, owners, dropped = columns.values[dim], columns.owners[dim], grid.dropped
+    low, high = grid.ends[dim, 0], grid.ends[dim, 1]
+    for i in range(count):
+        if value - values[low] > values[high] - value:
+            dropped[i], low = low, _next_member(owners, grid.is_member, low + 1, 1)
+        else:
+            dropped[i], high = high, _next_member(owners, grid.is_member, high - 1, -1)
+    # Those that tie with the farthest member left stay after all.
+    radius = max(value - values[low], values[high] - value)
+    while count > 0 and abs(values[dropped[count - 1]] - value) == radius:
+        count -= 1
+    for i in range(count):
+        dropped[i] = owners[dropped[i]]  # from slot to case
+        grid.is_member[dropped[i]] = False
+    return count
+
+
+@_part
+def _list_members(grid: Grid, members: Members) -> None:
+    size = 0
+    for case in range(FIRST_CASE, len(grid.is_member)):
+        if grid.is_member[case]:
+            members.cases[size] = case
+            size += 1
+
+
+@intrinsic
+def _prefetch(_typing_context: Any, _address: Any) -> tuple[Any, Callable[..., None]]:
+    """Ask the CPU to start loading an address into its cache."""
+
+    def emit(_context: Any, builder: ir.IRBuilder, _signature: Any, args: Any) -> None:
+        i32, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        signature = ir.FunctionType(ir.VoidType(), [pointer, i32, i32, i32])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], signature)
+        # The flags say: for reading, into every level of the cache, as data.
+        builder.call(prefetch, [builder.inttoptr(args[0], pointer), i32(0), i32(3), i32(1)])
+
+    return numba.void(numba.uintp), emit
 
 
 @_part
 def _count_out(grid: Grid, cases: np.ndarray, halvings: int) -> None:
-    """Take cases out of the histograms. With many dimensions, most of the time is spent here."""
-    for case in cases:
-        grid.is_member[case] = False
-        cells = grid.cells[case]
+    """Take cases out of the histograms. With many dimensions, this is the hottest loop."""
+    for i in range(len(cases)):
+        # The rows come in no order, so each would stall on memory unless asked for early.
+        upcoming = grid.cells[cases[min(i + 6, len(cases) - 1)]]
+        for offset in range(0, upcoming.nbytes + 63, 64):
+            _prefetch(upcoming.ctypes.data + uint64(offset))
+        cells = grid.cells[cases[i]]
         for dim in range(len(cells)):
             grid.member_counts[uint64(cells[dim]) >> uint64(halvings)] -= 1
 
@@ -422,9 +521,10 @@ def _count_out(grid: Grid, cases: np.ndarray, halvings: int) -> None:
 def _halve(grid: Grid, resolution: int) -> None:
     """Fill the histograms at `resolution` from those that are twice as fine."""
     size = grid.cells.shape[1] * resolution
-    coarse, fine = grid.member_counts[size:], grid.member_counts[2 * size :]
+    coarse = grid.member_counts[size : 2 * size]
+    pairs = grid.member_counts[2 * size : 4 * size].view(np.uint16)
     for i in range(size):
-        coarse[i] = fine[uint64(2 * i)] + fine[uint64(2 * i + 1)]
+        coarse[i] = pairs[i] + (pairs[i] >> 8)  # adds two bytes, in a form that vectorises
 
 
 @_part
@@ -436,22 +536,29 @@ def _survey_by_grid(state: State, resolution: int, size: int) -> None:
     bar = 0.0
     for dim in range(dims):
         if offers.is_open[dim]:
+            _update_ends(columns, grid, offers, dim)
             bar = max(bar, offers.gap_width[dim])
     for dim in range(dims):
         if not offers.is_open[dim]:
             continue
         # A gap that reaches the bar spans this many whole cells, even allowing for rounding.
         run = int(bar * resolution - 1e-6) - 1
-        if run < 1:
-            _survey_by_sorting(columns, offers, members, dim, size)
-        else:
-            values, owners = columns.values[dim], columns.owners[dim]
-            offers.lowest[dim] = _member_from(values, owners, grid.is_member, 1, 1)
-            offers.highest[dim] = _member_from(values, owners, grid.is_member, columns.top[dim], -1)
-            counts = grid.member_counts[(dims + dim) * resolution :]
-            if _mark_runs(counts, run, grid.run_starts[:resolution]):
-                _measure_runs(columns, grid, offers, dim, resolution)
+        counts = grid.member_counts[(dims + dim) * resolution :]
+        if run < 1:  # It could hide between the members of two neighbouring cells.
+            _list_members(grid, members)
+            _survey_dimension(columns, offers, members, dim, size)
+        elif _mark_runs(counts, run, grid.run_starts[:resolution]):
+            _measure_runs(columns, grid, offers, dim, resolution)
         bar = max(bar, offers.gap_width[dim])
+
+
+@_part
+def _update_ends(columns: Columns, grid: Grid, offers: Offers, dim: int) -> None:
+    """Move inwards to the lowest and the highest member that are left."""
+    values, owners, ends = columns.values[dim], columns.owners[dim], grid.ends[dim]
+    ends[0] = _next_member(owners, grid.is_member, ends[0], 1)
+    ends[1] = _next_member(owners, grid.is_member, ends[1], -1)
+    offers.lowest[dim], offers.highest[dim] = values[ends[0]], values[ends[1]]
 
 
 @_part
@@ -481,20 +588,10 @@ def _measure_runs(columns: Columns, grid: Grid, offers: Offers, dim: int, resolu
             continue
         for cell in range(8 * index, 8 * index + 8):
             if grid.run_starts[cell] and cell / resolution > above:
-                slot = _find_slot(values, cell / resolution)
-                below = _member_from(values, owners, grid.is_member, slot - 1, -1)
-                above = _member_from(values, owners, grid.is_member, slot, 1)
+                slot = _find_slot(columns, dim, cell / resolution)
+                below = values[_next_member(owners, grid.is_member, slot - 1, -1)]
+                above = values[_next_member(owners, grid.is_member, slot, 1)]
                 if above - below > width:
                     width, start = above - below, below
     if width >= offers.gap_width[dim]:
         offers.gap_width[dim], offers.gap_start[dim] = width, start
-
-
-@_part
-def _member_from(
-    values: np.ndarray, owners: np.ndarray, is_member: np.ndarray, slot: int, step: int
-) -> float:
-    """Walk from a slot to the first member or bound, and return its value."""
-    while 0 < slot < len(values) - 1 and not is_member[owners[uint64(slot)]]:
-        slot += step
-    return values[slot]

@@ -1,0 +1,157 @@
+"""The compiled PRT sequence equals the plain NumPy one bit for bit."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from prt_oracle import next_case, oracle
+
+from prt_ray.generators.prt import kernel
+from prt_ray.generators.prt.sequence import PrtSequence, power
+
+SEEDS = st.integers(0, 2**64)
+LAMBDAS = st.sampled_from([1.0, 20.0, 1e6]) | st.floats(1, 50)
+SIDES = st.sampled_from([-1, 0, 1])
+
+
+def seeded(examples):
+    return settings(max_examples=examples, derandomize=True, database=None, deadline=None)
+
+
+def sequence(dims, side=0, seed=0):
+    return PrtSequence(seed, np.full(dims, 20.0), np.full(dims, side))
+
+
+def assert_continues_like_the_oracle(history, lambdas, sides, count):
+    """Check the cases after any history, without paying for the oracle to generate it."""
+    restored = PrtSequence(0, lambdas, sides)
+    restored.restore(history)
+    cases = np.concatenate([history, restored.draw(count)])
+    signed = 1 - 2 * np.random.Generator(np.random.PCG64(0)).random(cases.shape)
+    draws = np.copysign(power(np.abs(signed), lambdas), signed)
+    for n in range(len(history), len(cases)):
+        assert_array_equal(cases[n], next_case(cases[:n], sides, draws[n]))
+
+
+@seeded(50)
+@given(
+    SEEDS,
+    st.lists(st.tuples(LAMBDAS, SIDES), min_size=1, max_size=8),
+    st.integers(0, 100),
+    st.lists(st.integers(0, 50), min_size=1, max_size=4),
+)
+def test_equals_the_oracle_however_it_is_restored_and_split(seed, dims, restored, splits):
+    lambdas, sides = map(np.array, zip(*dims, strict=True))
+    expected = oracle(seed, lambdas, sides, restored + sum(splits))
+    prt = PrtSequence(seed, lambdas, sides)
+    prt.restore(expected[:restored])
+    assert_array_equal(np.concatenate([prt.draw(n) for n in splits]), expected[restored:])
+
+
+@pytest.mark.parametrize(
+    ("dims", "count"), [(1, 1500), (2, 2000), (4, 1500), (6, 1500), (16, 500), (47, 150), (1000, 4)]
+)
+def test_long_runs_equal_the_oracle(dims, count):
+    lambdas, sides = np.full(dims, 20.0), np.resize([0, 0, -1, 1], dims)
+    seed = np.random.SeedSequence(7, spawn_key=(dims,))
+    assert_array_equal(
+        PrtSequence(seed, lambdas, sides).draw(count), oracle(seed, lambdas, sides, count)
+    )
+
+
+@pytest.mark.parametrize(("dims", "count"), [(2, 20_000), (12, 4000), (47, 1500)])
+def test_late_cases_equal_the_oracle(dims, count):
+    history = sequence(dims).draw(count)
+    assert_continues_like_the_oracle(history, np.full(dims, 20.0), np.zeros(dims, int), 15)
+
+
+@seeded(40)
+@given(SEEDS, st.integers(1, 14), st.integers(1, 900), st.sampled_from([1, 2, 8, 64, 512]))
+def test_ties_are_broken_like_the_oracle(seed, dims, count, steps):
+    # A huge λ keeps new values on the lattice, so gaps, intervals and distances all tie.
+    random = np.random.default_rng(seed)
+    history = random.integers(0, steps + 1, (count, dims)) / steps
+    assert_continues_like_the_oracle(history, np.full(dims, 1e9), random.integers(-1, 2, dims), 12)
+
+
+def test_cells_whose_byte_count_wraps_to_zero_hide_nothing():
+    random = np.random.default_rng(0)
+    values = np.concatenate([np.repeat([0.0, 0.3, 0.7, 1.0], 256), random.uniform(0.4, 0.6, 200)])
+    history = np.column_stack([random.permutation(values) for _ in range(12)])
+    assert_continues_like_the_oracle(history, np.full(12, 20.0), np.zeros(12, int), 30)
+
+
+@pytest.mark.parametrize(
+    ("history", "sides", "expected"),
+    [
+        ([[0.25, 0.25]], [0, 0], [1, 1]),  # one case has no gap
+        ([[0.5]], [0], [0]),  # the lower bound beats the upper
+        ([[0.25], [0.75]], [0], [0.5]),  # a gap beats both bounds
+        ([[0], [0.5], [1]], [0], [0.25]),  # the lower gap beats the upper
+        ([[0, 1], [1, 0], [1, 0.5]], [0, 0], [0.5, 0.25]),  # ⌈τ·3⌉ = 2, but all three tie
+        ([[0.25]], [-1], [0.625]),  # half the gap to the pretended case beats the bound
+        ([[0.5]], [-1], [0]),
+        ([[0.75]], [1], [0.375]),
+    ],
+)
+def test_worked_examples(history, sides, expected):
+    prt = PrtSequence(0, np.full(len(sides), 1e9), np.array(sides))  # r is 0
+    prt.restore(np.array(history))
+    assert prt.draw(1).tolist() == [expected]
+
+
+@pytest.mark.parametrize("dims", [4, 47])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_one_sided_priors_favour_their_bound_and_still_spread(dims, side):
+    cases = sequence(dims, side).draw(1000)
+    from_bound = cases if side < 0 else 1 - cases
+    assert np.mean(from_bound < 0.01) > 0.04  # 0.01 if uniform
+    assert np.mean(from_bound > 0.99) < 0.01
+    assert np.histogram(cases, bins=10, range=(0, 1))[0].min() > 0.05 * cases.size
+    assert len(np.unique(cases, axis=0)) == len(cases)
+
+
+@pytest.mark.parametrize("exponent", [1, 2, 2.5, 7.3, 20, 100.01])
+def test_power_is_accurate(exponent):
+    bases = np.linspace(0, 1, 101)
+    assert_allclose(power(bases, np.array(exponent, float)), bases**exponent, rtol=1e-13)
+
+
+def test_changing_the_arrays_given_or_returned_leaves_the_sequence_alone():
+    expected = sequence(3).draw(200)
+    prt, history = sequence(3), expected[:10].copy()
+    prt.restore(history)
+    history[:] = 0
+    prt.draw(10)[:] = 0
+    assert_array_equal(prt.draw(180), expected[20:])
+
+
+@pytest.mark.parametrize(
+    ("lambdas", "sides"), [([], []), ([20], [0, 0]), ([0.5], [0]), ([np.inf], [0]), ([np.nan], [0])]
+)
+def test_refuses_bad_settings(lambdas, sides):
+    with pytest.raises(ValueError, match="λ"):
+        PrtSequence(0, np.array(lambdas), np.array(sides))
+
+
+@pytest.mark.parametrize("history", [[[0.5]], [0.5, 0.5], [[0.5, 1.5]], [[np.nan, 0.5]]])
+def test_refuses_a_bad_history(history):
+    with pytest.raises(ValueError, match=r"rows of 2 values in \[0, 1\]"):
+        sequence(2).restore(np.array(history))
+
+
+def test_refuses_to_restore_after_drawing():
+    prt = sequence(2)
+    history = prt.draw(3)
+    with pytest.raises(ValueError, match="fresh"):
+        prt.restore(history)
+
+
+def test_compiles_without_a_cache_where_none_can_be_written():
+    # Numba finds no place for the cache of a function that has no file, as on a read-only system.
+    namespace = {}
+    exec("def fill(array): array[0] = 1", namespace)
+    array = np.zeros(1)
+    kernel._entry_point(namespace["fill"])(array)
+    assert array[0] == 1
