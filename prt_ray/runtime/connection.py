@@ -73,8 +73,14 @@ class Connection:
         settings = QUIET | (self._private_settings() if self.is_private else {})
         self._exits.enter_context(_environment(settings))
         import ray
-        from ray._private import ray_constants
+        from ray._private import ray_constants, services
 
+        # Ray itself would wait a minute for a node to appear.
+        if not self.is_private and not services.find_node_ids():
+            raise BadInput(
+                "This machine is not a node of a Ray cluster. Run prt-ray on the head, or join "
+                "first with 'ray start --address HOST:6379 --num-cpus 0'."
+            )
         # Ray read these when it was imported, which may have been before the settings above.
         ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
         self._exits.callback(ray._raylet.AuthenticationTokenLoader.instance().reset_cache)
@@ -85,6 +91,8 @@ class Connection:
                 RAY_ENABLE_UV_RUN_RUNTIME_ENV=False,
             )
         )
+        # Ray would report each lost node or worker on stdout, which is for results.
+        self._exits.enter_context(mock.patch("ray._private.worker._worker_logs_enabled", False))
         address = self._head_address() if self.is_private else self.placement.address
         self._exits.callback(_keeping_handlers(ray.shutdown))
         try:
@@ -156,7 +164,7 @@ def _cluster_mode() -> bool:
 
 def _require_reachable(address: str) -> None:
     """Ray itself would go on trying for minutes."""
-    if address == "auto":
+    if address == "auto" and (address := os.environ.get("RAY_ADDRESS") or "auto") == "auto":
         return
     host, _, port = address.rpartition(":")
     if "://" in address or not host or not port.isdigit() or int(port) > 65535:

@@ -1,10 +1,8 @@
-"""A cluster's nodes: which are alive, and what each has installed."""
+"""A cluster's nodes: which are alive, and whether each has prt-ray."""
 
 from typing import Any, NamedTuple
 
 import ray
-
-from prt_ray.versions import LIBRARIES
 
 NODE_LABEL = "ray.io/node-id"
 
@@ -36,19 +34,17 @@ def on_node(node_id: str) -> dict[str, Any]:
     return {"num_cpus": 0, "label_selector": {NODE_LABEL: node_id}}
 
 
-def survey(node_id: str) -> Any:
-    """A reference to the node's library versions."""
+def try_import(node_id: str) -> Any:
+    """A reference to what keeps a worker from starting on the node, or to None."""
 
     # Nested, so that it travels whole to a node that has no prt-ray to import it from.
-    def versions(names: tuple[str, ...]) -> dict[str, str]:
-        from importlib import metadata
+    def fault() -> str | None:
+        import importlib
 
-        found = {}
-        for name in names:
-            try:
-                found[name] = metadata.version(name).partition("+")[0]
-            except metadata.PackageNotFoundError:
-                found[name] = "missing"
-        return found
+        try:
+            importlib.import_module("prt_ray.runtime.worker")
+        except Exception as error:
+            return f"it cannot import prt-ray ({error}). Install it in the Python that runs Ray."
+        return None
 
-    return ray.remote(versions).options(**on_node(node_id), max_retries=0).remote(LIBRARIES)
+    return ray.remote(fault).options(**on_node(node_id), max_retries=0).remote()

@@ -39,6 +39,7 @@ class Pool:
         self._home = nodes.own_node_id()
         self._nodes: dict[str, nodes.Node] = {}
         self._left_out: dict[str, Exception] = {}
+        self._fitting: set[str] = set()
         self._slots = self._unplaced = 0
         self._references = plan.references
         self._probe_seed = plan.references[0].probe_seed if plan.references else 0
@@ -51,7 +52,8 @@ class Pool:
     def waiting(self) -> str | None:
         ready = len(self._dispatcher.hands)
         if self._unplaced and not self._plan.is_private and (self._plan.workers or not ready):
-            return f"waiting for the cluster to free or add {self._unplaced} more cores"
+            cores = "1 more core" if self._unplaced == 1 else f"{self._unplaced:,} more cores"
+            return f"waiting for the cluster to free or add {cores}"
         return None if ready else "starting workers"
 
     async def run(self) -> None:
@@ -62,11 +64,16 @@ class Pool:
             self._spawn(self._keep_worker(is_scout=True))
         last_usable = time.monotonic()
         while True:
-            cores = self._count_cores(await asyncio.to_thread(nodes.live_nodes))
-            if cores or not self._left_out:
+            live = await asyncio.to_thread(nodes.live_nodes)
+            cores = self._count_cores(live)
+            refusals = [self._left_out[node.id] for node in live if node.id in self._left_out]
+            if refusals and self._plan.is_private:
+                raise refusals[0]
+            # A cluster that has had a fitting node may only have lost it to pre-emption.
+            if cores or not refusals or self._fitting - self._left_out.keys():
                 last_usable = time.monotonic()
-            elif self._plan.is_private or time.monotonic() - last_usable > PATIENCE_S:
-                raise next(iter(self._left_out.values()))
+            elif time.monotonic() - last_usable > PATIENCE_S:
+                raise refusals[0]
             # Workers that wait for a core are the demand that Ray's autoscaler sees.
             spare = 0 if self._plan.is_private else max(1, cores // 4)
             wanted = min(self._plan.workers or cores + spare, max(1, self._backlog.useful_workers))
@@ -86,8 +93,8 @@ class Pool:
     async def _require_installation(self, node: nodes.Node) -> None:
         """A worker there would die before it could say where it was."""
         with suppress(RayError):
-            if (await nodes.survey(node.id))["prt-ray"] == "missing":
-                self._leave_out(node.id, BadInput, "it has no prt-ray. Install it there.")
+            if fault := await nodes.try_import(node.id):
+                self._leave_out(node.id, BadInput, fault)
 
     async def _keep_worker(self, is_scout: bool = False) -> None:
         failed_starts = 0
@@ -95,7 +102,7 @@ class Pool:
             actor = _RemoteWorker.options(**self._options(is_scout)).remote()
             node_id, probe_seed = None, self._probe_seed
             try:
-                node_id, host = await self._place(actor)
+                node_id, host = await self._place(actor, cores=0 if is_scout else 1)
                 if node_id != self._home:
                     await self._has_references.wait()
                 if node_id not in self._left_out:
@@ -103,6 +110,7 @@ class Pool:
                     found = await actor.prepare.remote(self._setups, probe_seed)
                     failed_starts = 0
                     if self._admit(node_id, found) and not is_scout:
+                        self._fitting.add(node_id)
                         lanes = max(it.lanes for it in found)
                         await self._dispatcher.serve(Hand(actor, host, lanes))
             except RayError as error:
@@ -121,12 +129,12 @@ class Pool:
         avoided = {nodes.NODE_LABEL: f"!in({','.join(self._left_out)})"} if self._left_out else None
         return {"num_cpus": 1, "label_selector": avoided}
 
-    async def _place(self, actor: Any) -> tuple[str, str]:
-        self._unplaced += 1
+    async def _place(self, actor: Any, cores: int) -> tuple[str, str]:
+        self._unplaced += cores
         try:
             return await actor.whereabouts.remote()
         finally:
-            self._unplaced -= 1
+            self._unplaced -= cores
 
     def _admit(self, node_id: str, found: list[Findings] | BadInput) -> bool:
         if isinstance(found, BadInput):
