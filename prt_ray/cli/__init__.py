@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from prt_ray.cli import campaigns, cases
+from prt_ray.cli import campaigns, cases, causes, doctor, study
 from prt_ray.errors import BadInput, RunAborted
 from prt_ray.text import printable
 
@@ -23,8 +23,14 @@ for command in (
     campaigns.status,
     campaigns.stop,
     campaigns.resume,
+    causes.replay,
+    causes.triage,
+    causes.report,
+    causes.diff,
+    study.study,
     cases.generate,
     cases.init,
+    doctor.doctor,
 ):
     app.command()(command)
 
