@@ -19,9 +19,9 @@ class _Scale:
     clip: float
 
     def __call__(self, observation: Any) -> np.ndarray:
-        scaled = (observation - self.mean) / self.deviation
-        # The same values as np.clip, which takes several times as long on small arrays.
-        return np.minimum(np.maximum(scaled, -self.clip), self.clip).astype(np.float32)
+        scaled = ((observation - self.mean) / self.deviation).astype(np.float32)
+        # SB3 clips first. Rounding keeps order, so the bits are the same and this is faster.
+        return scaled.clip(-self.clip, self.clip)
 
 
 @dataclass(frozen=True)
