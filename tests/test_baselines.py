@@ -117,10 +117,10 @@ def test_a_sequence_is_fresh_until_learnt_and_its_reverse_stays_so():
 
 def test_curiosity_falls_on_seen_states_only(random):
     seen, unseen = random.normal([[[1, 0]], [[-1, 0]]], 0.1, (2, 8, 2))
-    curiosity = Curiosity(2, random)
+    curiosity, untrained = (Curiosity(2, np.random.default_rng(1)) for _ in range(2))
     errors = [curiosity.visit(seen) for _ in range(2500)]
     assert errors[-1] < errors[0] / 5
-    assert curiosity.visit(unseen) > 5 * errors[-1]
+    assert curiosity.visit(unseen) > untrained.visit(unseen) / 2
 
 
 def test_diffusion_learns_two_clusters_and_their_shares(random):
