@@ -23,6 +23,7 @@ class Method(NamedTuple):
 
 METHODS = {
     "prt": Method("prt", "Prt"),
+    "guided": Method("guided", "Guided", learns=True),
     "random": Method("uniform", "Uniform"),
     "sobol": Method("sobol", "Sobol"),
     "mdpfuzz": Method("mdpfuzz", "MdpFuzz", learns=True),

@@ -1,0 +1,55 @@
+"""Guided testing: PRT explores, while two searches follow up on what its cases reveal."""
+
+import numpy as np
+
+from prt_ray.campaign.settings import Campaign
+from prt_ray.domain import Domain
+from prt_ray.generators.base import Learner, Proposal
+from prt_ray.generators.guided.descent import Descent
+from prt_ray.generators.guided.spread import Spread
+from prt_ray.generators.guided.territory import Territory
+from prt_ray.generators.prt import Prt
+from prt_ray.records import FAIL, Outcome
+
+# PRT keeps the rest whatever the results say, so no misleading signal can hide a failure for good.
+MOST_GUIDED = 0.85
+
+
+class Guided(Learner):
+    def __init__(self, domain: Domain, campaign: Campaign) -> None:
+        self._prt = Prt(domain, campaign)
+        self._random = np.random.default_rng([campaign.seed, 1])  # apart from PRT's stream
+        self._territory = Territory(domain, self._random)
+        self._spread = Spread(self._territory, self._random)
+        self._lag = campaign.lag
+        self._descent = self._new_descent(fruitless=0)
+
+    def propose(self) -> Proposal:
+        """The note is the search that made the proposal, or None for PRT."""
+        proposal = self._follow_up() or Proposal(self._prt.place(self._prt.draw(1))[0])
+        self._territory.visit(proposal.point)
+        return proposal
+
+    def learn(self, proposal: Proposal, outcome: Outcome) -> None:
+        point, search = proposal.point, proposal.note
+        if self._territory.is_near_copy(point[None])[0]:
+            return
+        if outcome.verdict == FAIL:
+            self._territory.add_failure(point)
+            self._spread.reward()
+            if search in (None, self._descent):
+                self._descent = self._new_descent(fruitless=0)
+        elif search in (None, self._descent):
+            self._descent.learn(point, outcome, is_own=search is not None)
+            if self._descent.has_stalled:
+                self._descent = self._new_descent(self._descent.fruitless + 1)
+
+    def _follow_up(self) -> Proposal | None:
+        if self._random.random() < MOST_GUIDED:
+            for search in (self._spread, self._descent):
+                if (point := search.propose()) is not None:
+                    return Proposal(point, note=search)
+        return None
+
+    def _new_descent(self, fruitless: int) -> Descent:
+        return Descent(self._territory, self._random, self._lag, fruitless)

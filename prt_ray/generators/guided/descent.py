@@ -1,0 +1,83 @@
+"""The search from passing cases down to a failure."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prt_ray.generators.guided.surrogate import Surrogate
+from prt_ray.generators.guided.territory import Territory
+from prt_ray.records import Outcome
+
+FEWEST_CASES = 3
+MEMORY = 48
+ALWAYS_KEPT = 16  # The latest, however bad, or the surrogate would ask for their like again.
+CANDIDATES = 48
+MEAN_PARENT_RANK = 3
+STEPS = (0.02, 1.0)
+OPTIMISM = (1.0, 8.0)
+PATIENCE = 32
+
+
+class Passed(NamedTuple):
+    point: np.ndarray
+    safety: tuple[bool, float]
+    """Lower is nearer to failing. A return is never compared with a margin."""
+
+
+class Descent:
+    """One attempt, which knows only the cases since it began and so may find another valley.
+
+    `fruitless` counts the attempts in a row that stalled before it.
+    """
+
+    def __init__(
+        self, territory: Territory, random: np.random.Generator, lag: int, fruitless: int
+    ) -> None:
+        self.fruitless = fruitless
+        self._territory, self._random = territory, random
+        self._patience = PATIENCE + territory.dimensions + lag
+        self._since_record = 0
+        self._cases: list[Passed] = []
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._since_record > self._patience
+
+    def learn(self, point: np.ndarray, outcome: Outcome, is_own: bool) -> None:
+        self._since_record += is_own
+        signal = outcome.episode_return if outcome.margin is None else outcome.margin
+        if signal is None:
+            return
+        safety = (outcome.margin is None, signal)
+        if all(safety < case.safety for case in self._cases):
+            self._since_record = 0
+        self._cases.append(Passed(point, safety))
+        if len(self._cases) > MEMORY:
+            del self._cases[max(range(MEMORY - ALWAYS_KEPT), key=lambda i: self._cases[i].safety)]
+
+    def propose(self) -> np.ndarray | None:
+        """The most promising mutant of the best cases, as often as the signal deserves trust."""
+        cases = sorted(self._cases, key=lambda case: case.safety)
+        if len(cases) < FEWEST_CASES or cases[0].safety == cases[-1].safety:
+            return None
+        needed_trust = self._random.random() * (1 + self.fruitless)
+        if needed_trust >= 1:
+            return None
+        points = np.array([case.point for case in cases])
+        surrogate = Surrogate(points, _ranks([case.safety for case in cases]))
+        if surrogate.trust <= needed_trust:
+            return None
+        ranks = self._random.geometric(1 / MEAN_PARENT_RANK, CANDIDATES).clip(max=len(cases))
+        mutants = self._territory.mutants(points[ranks - 1], *STEPS)
+        if not len(mutants):
+            return None
+        mean, deviation = surrogate.predict(mutants, np.array(self._territory.latest), self._random)
+        optimism = np.exp(self._random.uniform(*np.log(OPTIMISM)))
+        return mutants[np.argmin(mean - optimism * deviation)]
+
+
+def _ranks(ordered: list[tuple[bool, float]]) -> np.ndarray:
+    """From 0 to 1, with ties sharing their mean."""
+    first = {value: rank for rank, value in reversed(list(enumerate(ordered)))}
+    last = {value: rank for rank, value in enumerate(ordered)}
+    return np.array([first[value] + last[value] + 1 for value in ordered]) / (2 * len(ordered))

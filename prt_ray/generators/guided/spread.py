@@ -1,0 +1,32 @@
+"""The search from known failures to different ones."""
+
+import numpy as np
+
+from prt_ray.generators.guided.territory import NEAR_COPY, Territory, distances
+
+TRIES_PER_FAILURE = 24
+MOST_TRIES = 10 * TRIES_PER_FAILURE
+PARENTS = 128
+CANDIDATES = 8
+STEPS = (1.5 * NEAR_COPY, 4 * NEAR_COPY)
+
+
+class Spread:
+    """Lives on tries that new failures earn, so it goes on only as long as it pays."""
+
+    def __init__(self, territory: Territory, random: np.random.Generator) -> None:
+        self._territory, self._random = territory, random
+        self._tries = 0
+
+    def reward(self) -> None:
+        self._tries = min(self._tries + TRIES_PER_FAILURE, MOST_TRIES)
+
+    def propose(self) -> np.ndarray | None:
+        if not self._tries:
+            return None
+        self._tries -= 1
+        parents = self._random.choice(self._territory.failures[-PARENTS:], CANDIDATES)
+        mutants = self._territory.mutants(parents, *STEPS)
+        # A case that is still being played may turn out to be a failure.
+        is_apart = distances(mutants, np.array(self._territory.latest)).min(axis=1) > NEAR_COPY
+        return next(iter(mutants[is_apart]), None)
