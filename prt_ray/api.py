@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 
 from prt_ray.campaign.code import PICKLE, is_own_module
-from prt_ray.campaign.reading import read_campaign
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Dimension, Domain, Prior
 from prt_ray.errors import BadInput, describe
@@ -48,7 +47,7 @@ def launch(
         settings["agent"] = os.fspath(agent)
     source = os.fspath(campaign) if isinstance(campaign, str | os.PathLike) else None
     status = workflow.launch(
-        read_campaign(source, settings),
+        workflow.campaign_from(source, settings),
         None if out is None else os.fspath(out),
         Placement(workers, address),
         lambda status: None,

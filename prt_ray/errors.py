@@ -23,8 +23,9 @@ class RunHopeless(RunAborted):
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them."""
     known = list(known)
-    if nearest := difflib.get_close_matches(word.lower(), known, n=1):
-        return f"Did you mean '{nearest[0]}'?"
+    lowered = {it.lower(): it for it in known}
+    if nearest := difflib.get_close_matches(word.lower(), lowered, n=1):
+        return f"Did you mean '{lowered[nearest[0]]}'?"
     shown = ", ".join(known[:40]) + (", …" if len(known) > 40 else "")
     return f"Choose from: {shown}."
 

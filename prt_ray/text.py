@@ -1,7 +1,9 @@
-"""Text as people save it, and text that is safe to show."""
+"""Text as people save it, and text to show them."""
 
 import codecs
+import os
 import re
+import shlex
 from pathlib import Path
 
 from prt_ray.errors import BadInput
@@ -34,3 +36,26 @@ def decode(data: bytes, path: Path, errors: str = "strict") -> str:
 def printable(text: str) -> str:
     """`text` with the characters that would steer a terminal spelt out."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def command(*words: object) -> str:
+    """A command line to copy, for the way that prt-ray was started."""
+    program = os.environ.get("PRT_RAY_COMMAND", "prt-ray")
+    texts = [str(word) for word in words]
+    return shlex.join([program, *texts])
+
+
+def duration(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    return (
+        f"{hours}h {minutes:02}m"
+        if hours
+        else f"{minutes}m {seconds:02}s"
+        if minutes
+        else f"{seconds}s"
+    )
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -14,6 +14,9 @@ from prt_ray.text import decode
 
 Table = dict[str, Any]
 
+_OUTDATES = {"agent": "vecnormalize", "from_file": "cases"}
+"""Another agent has another normaliser, and another file another number of cases."""
+
 
 def read_campaign(source: str | Path | None, overrides: Mapping[str, Any]) -> Campaign:
     """`source` is a TOML file or a subject. Paths in `overrides` start from the current folder."""
@@ -46,9 +49,8 @@ def read_toml(path: Path) -> Table:
 
 def override(table: Table, overrides: Mapping[str, Any]) -> Table:
     given = {key: value for key, value in overrides.items() if value is not None}
-    if "agent" in given:
-        # The campaign's normaliser belongs to the campaign's agent.
-        table = {key: value for key, value in table.items() if key != "vecnormalize"}
+    outdated = {_OUTDATES[key] for key in given if key in _OUTDATES}
+    table = {key: value for key, value in table.items() if key not in outdated}
     return merged(table, anchored(given, Path.cwd()))
 
 
@@ -119,4 +121,4 @@ def anchored(table: Table, folder: Path) -> Table:
         "vecnormalize": lambda value: "none" if str(value).lower() == "none" else path(value),
         "from_file": path,
     }
-    return {key: rules[key](value) if key in rules else value for key, value in table.items()}
+    return {key: rules[key](it) if key in rules and it else it for key, it in table.items()}

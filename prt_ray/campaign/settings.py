@@ -131,6 +131,12 @@ class Campaign(Settings):
     lockstep: bool = True
     allow_mixed: bool = False
 
+    @property
+    def short_name(self) -> str:
+        """The subject in a word that suits a folder's name."""
+        name = str(self.env if self.subject == "mujoco" else self.subject).rpartition(":")[2]
+        return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:40] or "subject"
+
     def adjusted(self, domain: Domain) -> Domain:
         """`domain` under these settings; those for one dimension beat those for all."""
         for name in self.domain:

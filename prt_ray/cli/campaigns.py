@@ -35,7 +35,6 @@ def launch(
     as_json: o.Json = False,
 ) -> None:
     """Run a campaign: generate cases, play them, and store the results."""
-    from prt_ray.campaign.reading import read_campaign
     from prt_ray.runtime.connection import Placement
     from prt_ray.workflows import launch as workflow
 
@@ -51,7 +50,7 @@ def launch(
         max_failures=max_failures,
         time_limit=time_limit,
     )
-    settings, placement = read_campaign(campaign, given), Placement(workers, address)
+    settings, placement = workflow.campaign_from(campaign, given), Placement(workers, address)
     _conduct(
         lambda watch: workflow.launch(settings, out, placement, watch), address, check, as_json
     )

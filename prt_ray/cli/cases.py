@@ -22,7 +22,8 @@ def generate(
 ) -> None:
     """Write cases to a file, without playing them."""
     from prt_ray.campaign.reading import read_campaign
-    from prt_ray.cli.terminal import Progress, count, say
+    from prt_ray.cli.terminal import Progress, say
+    from prt_ray.text import count
     from prt_ray.workflows import generate as workflow
 
     if campaign and dims is not None:
@@ -45,7 +46,8 @@ def init(
     folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path(),
 ) -> None:
     """Write a commented campaign and custom subject to start from."""
-    from prt_ray.cli.terminal import command, say
+    from prt_ray.cli.terminal import say
+    from prt_ray.text import command
 
     templates = Path(__file__).parent.parent / "templates"
     names = ["campaign.toml", "subject.py"]

@@ -1,8 +1,9 @@
 """The live display of a campaign."""
 
 from prt_ray.cli.summary import counts, failure_line, title
-from prt_ray.cli.terminal import Progress, count, duration, styled
+from prt_ray.cli.terminal import Progress, styled
 from prt_ray.store.status import Status
+from prt_ray.text import count, duration
 
 
 class CampaignDisplay(Progress):

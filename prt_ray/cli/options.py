@@ -14,8 +14,8 @@ Source = Annotated[
     Argument(
         metavar="[CAMPAIGN]",
         show_default=False,
-        help="A TOML file, file.py:Name, or a subject: humanoid (the default), humanoid-wide, "
-        "humanoid-v5, cartpole, lunar-lander or mountain-car.",
+        help="A TOML file, an earlier run, file.py:Name, or a subject: humanoid (the default), "
+        "humanoid-wide, humanoid-v5, cartpole, lunar-lander or mountain-car.",
     ),
 ]
 RunFolder = Annotated[str, Argument(metavar="RUN", help="A run's folder or s3:// address.")]
@@ -35,7 +35,11 @@ Normaliser = Annotated[
 ]
 Generator = Annotated[
     str | None,
-    _option("--generator", metavar="NAME", help="prt (the default), random, sobol."),
+    _option(
+        "--generator",
+        metavar="NAME",
+        help="prt (the default), guided, random, sobol, mdpfuzz, curefuzz, map-elites or g-model.",
+    ),
 ]
 Cases = Annotated[int | None, _option("--cases", metavar="N", help="How many cases in all.")]
 Seed = Annotated[int | None, _option("--seed", metavar="S", help="The generator's seed.")]

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from prt_ray.cli.terminal import command, count, duration
 from prt_ray.store.run import DEAD, FINISHED, RUNNING
 from prt_ray.store.status import Status
+from prt_ray.text import command, count, duration
 
 
 def title(status: Status) -> str:

@@ -1,14 +1,14 @@
 """Writing to the terminal: results to stdout, progress to stderr, and users' text as text."""
 
-import os
-import shlex
 import sys
 import time
 from typing import Self
 
+from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
+from rich.table import Table
 from rich.text import Text
 
 from prt_ray.text import printable
@@ -20,35 +20,22 @@ def say(text: str) -> None:
     print(printable(text))
 
 
+def say_table(title: str, header: list[str], rows: list[list[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for position, name in enumerate(header):
+        table.add_column(name, justify="right" if position else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(styled, row))
+    console = Console(width=None if sys.stdout.isatty() else 120)
+    console.print(styled(title, "bold"), table, "")
+
+
 def warn(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
 def styled(text: str, style: str = "") -> Text:
     return Text(printable(text).replace("\n", " "), style)
-
-
-def command(*words: object) -> str:
-    """A command line to copy, for the way that prt-ray was started."""
-    program = os.environ.get("PRT_RAY_COMMAND", "prt-ray")
-    texts = [str(word) for word in words]
-    return shlex.join([program, *texts])
-
-
-def duration(seconds: float) -> str:
-    minutes, seconds = divmod(round(seconds), 60)
-    hours, minutes = divmod(minutes, 60)
-    return (
-        f"{hours}h {minutes:02}m"
-        if hours
-        else f"{minutes}m {seconds:02}s"
-        if minutes
-        else f"{seconds}s"
-    )
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 class Progress:

@@ -12,14 +12,17 @@ from prt_ray.rollout.deadline import Overdue, deadline
 from prt_ray.rollout.recorder import Recorder
 from prt_ray.rollout.stage import Request, Stage, timed_out
 
+Watcher = Callable[[gym.Env, bool], None]
+"""Sees the environment in each state of an episode, and whether that is the last."""
+
 
 class PlainLoop:
     def __init__(self, stage: Stage, **env_args: Any) -> None:
         self._stage, self._env_args = stage, env_args
         self._made: tuple[gym.Env, Recorder] | None = None
 
-    def play(self, request: Request, watch: Callable[[gym.Env], None] | None = None) -> Outcome:
-        """Play one case. `watch` sees the environment at the start and after each step."""
+    def play(self, request: Request, watch: Watcher | None = None) -> Outcome:
+        """Play one case. Whatever goes wrong in it becomes its outcome."""
         stage, started = self._stage, time.perf_counter()
         try:
             with deadline(stage.campaign.case_timeout):
@@ -28,12 +31,12 @@ class PlainLoop:
                 policy = stage.agent.policy()
                 observation, _ = env.reset(seed=stage.campaign.exec_seed)
                 terminated = truncated = False
-                while True:
+                while not (terminated or truncated):
                     if watch:
-                        watch(env)
-                    if terminated or truncated:
-                        break
+                        watch(env, False)
                     observation, _, terminated, truncated, _ = env.step(policy(observation))
+                if watch:
+                    watch(env, True)
                 outcome = stage.judge(recorder.episode(), request, time.perf_counter() - started)
         except Overdue:
             outcome = timed_out(stage.campaign.case_timeout)

@@ -21,7 +21,7 @@ OBJECT_STORE_BYTES = 256 * 2**20
 
 def main(cores: int, folder: str) -> None:
     signal.signal(signal.SIGTERM, lambda *_: _take_down(folder))
-    threading.Thread(target=lambda: (os.read(0, 1), _take_down(folder)), daemon=True).start()
+    threading.Thread(target=_end_with_input, args=[folder], daemon=True).start()
     try:
         node = _start(cores, folder)
         print(node.gcs_address, flush=True)
@@ -29,6 +29,11 @@ def main(cores: int, folder: str) -> None:
             time.sleep(0.5)
     except BaseException:
         traceback.print_exc()
+    _take_down(folder)
+
+
+def _end_with_input(folder: str) -> None:
+    os.read(0, 1)
     _take_down(folder)
 
 

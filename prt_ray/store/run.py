@@ -18,7 +18,7 @@ from prt_ray.errors import BadInput, describe
 from prt_ray.records import Outcome
 from prt_ray.store.folder import Folder
 from prt_ray.store.lock import lock_for
-from prt_ray.store.parts import EMPTY, GENERATOR, RESULTS, part_name
+from prt_ray.store.parts import EMPTY, GENERATOR, RESULTS, encode, part_name
 
 if TYPE_CHECKING:
     from prt_ray.campaign.setup import Setup
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 MANIFEST, PROGRESS, STOP_REQUEST, INPUTS = "manifest.json", "progress.json", ".stop", "inputs"
+TRIAGE, SHRUNK, REPORT = "triage.parquet", "shrunk.parquet", "report.html"
 RUNNING, FINISHED, STOPPED, ABORTED, DEAD = "running", "finished", "stopped", "aborted", "dead"
 
 ADJUSTABLE = {"cases", "max_failures", "time_limit", "case_timeout", "lockstep", "allow_mixed"}
@@ -87,6 +88,26 @@ class Run:
     def generator_facts(self, columns: Sequence[str], cases: int) -> pa.Table:
         return self._read_parts(GENERATOR, columns).slice(0, cases)
 
+    def side_table(self, name: str) -> pa.Table | None:
+        """A table that an analysis left in the run, such as TRIAGE."""
+        with self._reading(name):
+            if not self.folder.exists(name):
+                return None
+            with self.folder.open(name) as file:
+                return pq.ParquetFile(file).read()
+
+    def save(self, name: str, content: pa.Table | str) -> None:
+        """Leave an analysis in the run, in place of any earlier one."""
+        try:
+            self.folder.write(
+                name, content.encode() if isinstance(content, str) else encode(content)
+            )
+        except OSError as error:
+            raise BadInput(
+                f"Cannot write {self}/{name}: {error.strerror or describe(error)}. "
+                "Copy the run to a folder that you can write to."
+            ) from None
+
     def history(self, with_outcomes: bool) -> "History":
         from prt_ray.generators.sources import History
 
@@ -118,6 +139,27 @@ class Run:
             if hashlib.sha256(files[name]).hexdigest() != checksum:
                 raise BadInput(f"{self}/{INPUTS}/{name} has been changed, {refusal}")
         return Setup(Campaign.parse(self.manifest["campaign"]), self.domain, files)
+
+    def as_campaign(self) -> dict[str, Any]:
+        """Settings that play the run's cases again, from its own copy of the inputs."""
+        from prt_ray.campaign.reading import anchored
+        from prt_ray.campaign.setup import AGENT, CASES, CODE
+
+        if not self.folder.path:
+            raise BadInput(f"Copy {self} to a local folder to launch its campaign again.")
+        setup, inputs = self.setup(), self.folder.path / INPUTS
+        table = setup.campaign.to_json()
+        table["include"] += [n for n in ("subject.pkl", "agent.pkl") if CODE + n in setup.files]
+        table = anchored(table, inputs / CODE)
+        if any(name.startswith(AGENT) for name in setup.files):
+            normaliser = inputs / AGENT / "vecnormalize.pkl"
+            table["agent"] = str(inputs / AGENT)
+            table["vecnormalize"] = str(normaliser) if normaliser.exists() else "none"
+        if CASES in setup.files:
+            table["from_file"] = str(inputs / CASES)
+        if played := len(self.results(["case_id"])):
+            table |= {"cases": played, "max_failures": None, "time_limit": None}
+        return table
 
     def _read_parts(self, subfolder: str, columns: Sequence[str] | None) -> pa.Table:
         def read(name: str) -> pa.Table:

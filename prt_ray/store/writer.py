@@ -34,7 +34,9 @@ from prt_ray.versions import library_versions
 # A kill costs little of a short run, and a day's run still has only hundreds of parts.
 PART_EVERY_S = 2.0
 PART_EVERY_SHARE = 0.02
-LARGEST_PART_BYTES = 32 * 2**20
+LARGEST_PART_BYTES = 16 * 2**20
+MOST_LOOSE_ROWS = 1000
+"""Rows take far less room as Arrow, but each conversion has a fixed cost."""
 
 
 class Writer:
@@ -44,6 +46,8 @@ class Writer:
         self.run, self._lock, self._folder = run, lock, run.folder
         self.tally = Tally.of(run)
         self._stored = self.tally.cases
+        self.part_every_s = PART_EVERY_S
+        self._loose: list[Row] = []
         self._pending: list[tuple[pa.Table, pa.Table]] = []
         self._pending_bytes = 0
         self._earlier_s = run.progress().get("elapsed_s", 0.0)
@@ -90,17 +94,25 @@ class Writer:
         """Take the next rows, and write a part if one is due."""
         if rows:
             assert rows[0][0].case_id == self.tally.cases, "results must come in order"
+            self._loose += rows
+            self.tally.add(rows)
+        if len(self._loose) >= MOST_LOOSE_ROWS:
+            self._pack()
+        now = time.monotonic()
+        interval = max(self.part_every_s, PART_EVERY_SHARE * (now - self._opened))
+        if now - self._flushed >= interval or self._pending_bytes >= LARGEST_PART_BYTES:
+            self.flush()
+
+    def _pack(self) -> None:
+        if self._loose:
+            rows, self._loose = self._loose, []
             seed = self.run.manifest["campaign"]["exec_seed"]
             results = parts.results_table(rows, self.run.domain.columns, seed)
             self._pending.append((parts.generator_table(rows), results))
             self._pending_bytes += sum(table.nbytes for table in self._pending[-1])
-            self.tally.add(rows)
-        now = time.monotonic()
-        interval = max(PART_EVERY_S, PART_EVERY_SHARE * (now - self._opened))
-        if now - self._flushed >= interval or self._pending_bytes >= LARGEST_PART_BYTES:
-            self.flush()
 
     def flush(self) -> None:
+        self._pack()
         if not self._pending:
             return
         facts, results = (pa.concat_tables(tables) for tables in zip(*self._pending, strict=True))

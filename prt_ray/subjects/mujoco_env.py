@@ -99,9 +99,9 @@ class ResetNoise(MujocoSubject):
                     f"{self.env_id} never ends an episode as unhealthy, so nothing would fail. "
                     "Give the lowest return that passes, as in --set min_return=1000."
                 )
+            widths = [campaign.width or float(width) for width in noise]
             model = robot.model
             joints = [(model.joint(i).name or f"joint{i}", k) for i, k in enumerate(model.jnt_type)]
-        widths = [campaign.width or float(width) for width in noise]
         self.domain = {
             name: Real(-width, width)
             for name, width in zip(dimension_names(joints), widths, strict=True)

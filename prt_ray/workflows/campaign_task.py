@@ -52,17 +52,19 @@ class CampaignTask:
         )
 
     def accept(self, rows: list[Row]) -> None:
-        self.writer.append(rows := self.wanted(rows))
-        tally = self.writer.tally
-        if rows and not (tally.verdicts[PASS] or tally.verdicts[FAIL]):
+        rows, tally = self.wanted(rows), self.writer.tally
+        opening = rows[: max(0, HOPELESS_AFTER - tally.cases)]
+        self.writer.append(opening)
+        if opening and not (tally.verdicts[PASS] or tally.verdicts[FAIL]):
             case, outcome = rows[0]
             trouble = f"case {case.case_id}: {outcome.traceback or outcome.reason}"
             self._first_trouble = self._first_trouble or trouble.rstrip()
-            if tally.cases >= HOPELESS_AFTER or self.is_done:
+            if tally.cases >= min(HOPELESS_AFTER, self.campaign.cases or HOPELESS_AFTER):
                 raise RunHopeless(
                     f"All of the first {tally.cases:,} cases ended in an error or a time-out. "
                     f"Correct the subject or the agent, and launch again.\n\n{self._first_trouble}"
                 )
+        self.writer.append(rows[len(opening) :])
 
     def wanted(self, rows: list[Row]) -> list[Row]:
         """`rows` up to the failure that completes the campaign."""

@@ -1,6 +1,6 @@
 """Launching a campaign, and resuming one."""
 
-import re
+import os
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from prt_ray.campaign import case_file
+from prt_ray.campaign.reading import override, read_campaign
 from prt_ray.campaign.settings import Campaign
 from prt_ray.campaign.setup import CASES, Setup, gather
 from prt_ray.errors import BadInput, RunAborted
@@ -18,6 +19,7 @@ from prt_ray.store.folder import Folder
 from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, RUNNING, STOPPED, Run
 from prt_ray.store.status import Activity, Status, read_status, status_of
 from prt_ray.store.writer import Writer, new_folder, require_unused
+from prt_ray.subjects import BUILT_IN
 from prt_ray.versions import differences, library_versions
 from prt_ray.workflows.campaign_task import CampaignTask, fingerprint_of
 from prt_ray.workflows.interrupts import deferred_interrupts
@@ -27,6 +29,13 @@ PUBLISH_S = 1.0
 INTERRUPTED = "interrupted"
 
 Watcher = Callable[[Status], None]
+
+
+def campaign_from(source: str | None, overrides: Mapping[str, Any]) -> Campaign:
+    """As `read_campaign`, and `source` may also be a run, whose campaign is played again."""
+    if source and source not in BUILT_IN and ("://" in source or os.path.isdir(source)):
+        return Campaign.parse(override(Run(source).as_campaign(), overrides))
+    return read_campaign(source, overrides)
 
 
 def launch(
@@ -41,7 +50,7 @@ def launch(
         require_unused(folder)
     with Connection(placement) as connection:
         setup = gather(campaign, objects)
-        writer = Writer.create(folder or new_folder(_short_name(setup.campaign)), setup)
+        writer = Writer.create(folder or new_folder(setup.campaign.short_name), setup)
         try:
             return _conduct(CampaignTask(writer, setup), setup, connection, watch)
         except BadInput:
@@ -78,7 +87,7 @@ def _conduct(task: CampaignTask, setup: Setup, connection: Connection, watch: Wa
     try:
         watch(status_of(writer.run, RUNNING, writer.tally, Activity(waiting="starting Ray")))
         with (
-            Runtime(connection, [setup], fingerprint and [fingerprint]) as runtime,
+            Runtime(connection, [setup], [fingerprint] if fingerprint else None) as runtime,
             deferred_interrupts() as interrupted,
         ):
             runtime.submit(task)
@@ -154,8 +163,3 @@ def _require_same_versions(run: Run, campaign: Campaign) -> None:
             f"This machine has {', '.join(found)}, so its results could differ from the run's. "
             "Install the run's versions, or accept that with --set allow_mixed=true."
         )
-
-
-def _short_name(campaign: Campaign) -> str:
-    name = campaign.env if campaign.subject == "mujoco" else campaign.subject
-    return re.sub(r"[^a-z0-9]+", "-", str(name).rpartition(":")[2].lower()).strip("-")[:40] or "run"

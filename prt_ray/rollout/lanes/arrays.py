@@ -14,7 +14,8 @@ class ArrayLanes(Lanes):
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
         self.env: Any = stage.make_env()[1].env
-        seen, done = self.env.observation_space, self.env.action_space
+        seen: Any = self.env.observation_space
+        done: Any = self.env.action_space
         self.observations = np.zeros((self.width, *seen.shape), seen.dtype)
         length = (self.width, stage.max_steps + 1)
         self._seen = np.empty(length + seen.shape, seen.dtype)

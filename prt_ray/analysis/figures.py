@@ -1,0 +1,179 @@
+"""The pages' figures, each as a PNG inside a data address."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from prt_ray.analysis.association import Association
+from prt_ray.analysis.sample import Sample
+from prt_ray.analysis.statistics import Costs
+from prt_ray.domain import Categorical, Real
+from prt_ray.text import printable
+
+FAILING, PASSING = "#c62828", "#9fb3c8"
+MOST_DOTS = 5000
+_STYLE: Any = {
+    "text.parse_math": False,  # a dimension's name may hold dollar signs
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+P = ParamSpec("P")
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str
+    caption: str
+
+
+def _figure(draw: Callable[Concatenate[Any, P], str]) -> Callable[P, Picture]:
+    """`draw` fills the axes and returns the caption."""
+
+    @wraps(draw)
+    def render(*args: P.args, **kwargs: P.kwargs) -> Picture:
+        # Ignored: that the font lacks a letter of some name.
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):
+            figure = Figure(figsize=(4.8, 3.5), layout="constrained")
+            caption = draw(figure.subplots(), *args, **kwargs)
+            figure.savefig(png := io.BytesIO(), format="png", dpi=170, metadata={"Software": None})
+        return Picture(
+            f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}", caption
+        )
+
+    return render
+
+
+def planes(sample: Sample, found: Sequence[Association]) -> list[tuple[int, int | None]]:
+    """The pairs of dimensions most worth drawing."""
+    order = [it.index for it in found] or list(range(len(sample.domain)))
+    if len(order) <= 2:
+        return [(0, 1 if len(order) == 2 else None)]
+    second = [(order[2], order[3 if len(order) > 3 else 0])]
+    worth_two = len(order) <= 4 or sum(it.matters for it in found) > 2
+    return [(order[0], order[1]), *(second if worth_two else [])]
+
+
+@_figure
+def failures_over_time(axes: Any, sample: Sample) -> str:
+    ids = sample.failures["case_id"]
+    shown = np.unique(np.linspace(0, len(ids) - 1, MOST_DOTS).astype(int))
+    axes.step(
+        [0, *(ids[shown] + 1), len(sample)], [0, *(shown + 1), len(ids)], FAILING, where="post"
+    )
+    axes.set(xlabel="cases played", ylabel="failures so far", xlim=(0, len(sample)), ylim=(0, None))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return "Failures found, against cases played."
+
+
+@_figure
+def failure_lengths(axes: Any, sample: Sample) -> str:
+    steps, longest = sample.failures["steps"], int(np.nanmax(sample["steps"]))
+    axes.hist(steps, np.linspace(0.5, longest + 0.5, min(longest, 40) + 1), color=FAILING)
+    axes.set(xlabel="steps", ylabel="failures")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return f"Half of the failing episodes end within {np.median(steps):,.0f} steps."
+
+
+@_figure
+def scatter(axes: Any, sample: Sample, plane: tuple[int, int | None], title: str = "") -> str:
+    for part, colour, size, label in (
+        (sample.passes, PASSING, 5, "pass"),
+        (sample.failures, FAILING, 12, "fail"),
+    ):
+        axes.scatter(*_project(part.thinned(MOST_DOTS), plane), size, colour, lw=0, label=label)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0, markerscale=2)
+    _label(axes, sample, plane)
+    is_thinned = max(len(sample.passes), len(sample.failures)) > MOST_DOTS
+    note = f" At most {MOST_DOTS:,} of each verdict are drawn." if is_thinned else ""
+    return f"{title or 'Where the cases start.'}{note}"
+
+
+@_figure
+def return_map(axes: Any, sample: Sample, plane: tuple[int, int]) -> str:
+    returns = sample["episode_return"]
+    judged = np.isfinite(returns)
+    cells = int(np.clip(np.sqrt(judged.sum() / 6), 4, 60))
+    dimensions = [list(sample.domain.dimensions.values())[i] for i in plane]
+    places = [_places(sample, i)[judged] for i in plane]
+    edges = [_edges(dimension, cells) for dimension in dimensions]
+    places = [it.clip(edge[0], edge[-1]) for it, edge in zip(places, edges, strict=True)]
+    counts = np.histogram2d(places[0], places[1], edges)[0]
+    sums = np.histogram2d(places[0], places[1], edges, weights=returns[judged])[0]
+    mesh = axes.pcolormesh(*edges, (sums / np.where(counts, counts, np.nan)).T, cmap="viridis")
+    axes.figure.colorbar(mesh, label="mean return").formatter.set_useOffset(False)
+    _label(axes, sample, plane)
+    return "The mean return of the cases in each cell. A white cell holds none."
+
+
+@_figure
+def discovery(axes: Any, costs: Mapping[str, Costs]) -> str:
+    longest = max(it.values.max() for it in costs.values())
+    for i, (name, it) in enumerate(costs.items()):
+        found = np.sort(it.values[~it.censored])
+        end = it.values[it.censored].max() if it.censored.any() else longest
+        shares = np.arange(len(found) + 1) / len(it.values)
+        style = {"where": "post", "label": _short(name), "linestyle": "-" if i < 10 else "--"}
+        axes.step([1, *found, max([end, *found])], [*shares, shares[-1]], **style)
+    axes.set(xscale="log", xlabel="cases after warm-up", ylabel="share of repeats with a failure")
+    axes.xaxis.set_major_formatter(lambda value, _: f"{value:,.0f}")
+    axes.xaxis.set_minor_formatter(lambda value, _: "")
+    axes.figure.legend(loc="outside upper center", ncols=3, fontsize=8)
+    return "How soon each generator finds a failure. Further left is better."
+
+
+def _project(sample: Sample, plane: tuple[int, int | None]) -> tuple[np.ndarray, np.ndarray]:
+    across, up = plane
+    return _places(sample, across), sample["episode_return"] if up is None else _places(sample, up)
+
+
+def _places(sample: Sample, index: int) -> np.ndarray:
+    """Values along an axis; choices stand at 0, 1, 2 and so on."""
+    dimension = list(sample.domain.dimensions.values())[index]
+    values = sample[sample.domain.columns[index]]
+    if isinstance(dimension, Categorical):
+        return np.floor(dimension.to_unit(values) * len(dimension.choices))
+    return values
+
+
+def _edges(dimension: Any, cells: int) -> np.ndarray:
+    if isinstance(dimension, Categorical):
+        return np.arange(len(dimension.choices) + 1) - 0.5
+    if type(dimension) is Real:
+        return np.linspace(dimension.low, dimension.high, cells + 1)
+    cells = int(min(cells, dimension.high - dimension.low + 1))
+    return np.linspace(dimension.low - 0.5, dimension.high + 0.5, cells + 1)
+
+
+def _label(axes: Any, sample: Sample, plane: tuple[int, int | None]) -> None:
+    for axis, limit, index in zip(
+        (axes.xaxis, axes.yaxis), (axes.set_xlim, axes.set_ylim), plane, strict=True
+    ):
+        if index is None:
+            axis.set_label_text("return")
+            continue
+        name = sample.domain.names[index]
+        dimension = sample.domain.dimensions[name]
+        low, high = _edges(dimension, 1)[[0, -1]]
+        limit(low - 0.02 * (high - low), high + 0.02 * (high - low))
+        axis.set_label_text(_short(name))
+        axis.set_major_locator(MaxNLocator(5, integer=type(dimension) is not Real))
+        if isinstance(dimension, Categorical):
+            labels = [_short(str(choice), 12) for choice in dimension.choices]
+            axis.set_ticks(range(len(labels)), labels)
+
+
+def _short(name: str, most: int = 40) -> str:
+    name = printable(name).replace("\n", " ")
+    return name if len(name) <= most else name[: most - 1] + "…"

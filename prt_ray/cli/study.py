@@ -1,0 +1,75 @@
+"""study."""
+
+from typing import Annotated
+
+import typer
+
+from prt_ray.cli import options as o
+from prt_ray.text import count
+
+
+def study(
+    out: Annotated[
+        str, typer.Option("--out", metavar="DIR", help="A new folder, or a study to go on with.")
+    ],
+    source: Annotated[
+        str | None,
+        typer.Argument(metavar="[CAMPAIGN | STUDY.toml]", help="A study, a campaign or a subject."),
+    ] = None,
+    env: o.Env = None,
+    agent: o.Agent = None,
+    vecnormalize: o.Normaliser = None,
+    generators: Annotated[
+        str | None,
+        typer.Option("--generators", metavar="a,b", help="Such as prt,random,prt:lambda=1."),
+    ] = None,
+    repeats: Annotated[
+        int | None,
+        typer.Option("--repeats", metavar="R", help="For each generator; 20 by default."),
+    ] = None,
+    budget: Annotated[
+        int | None,
+        typer.Option(
+            "--budget", metavar="N", help="A repeat's cases after warm-up; 100,000 by default."
+        ),
+    ] = None,
+    seed: o.Seed = None,
+    assignments: o.Assignments = None,
+    workers: o.Workers = None,
+    address: o.Address = None,
+) -> None:
+    """Compare generators: the cost to a first failure, diversity, and failure patterns."""
+    from prt_ray.campaign.study import read_study
+    from prt_ray.cli.terminal import Progress, say, say_table, warn
+    from prt_ray.runtime.connection import Placement
+    from prt_ray.store.study import FIRST_FAILURE, PAGE
+    from prt_ray.workflows import study as workflow
+
+    names = (
+        None if generators is None else [it.strip() for it in generators.split(",") if it.strip()]
+    )
+    flags = o.overrides(None, generators=names, repeats=repeats, budget=budget, seed=seed)
+    settings = o.overrides(assignments, env=env, agent=agent, vecnormalize=vecnormalize)
+    placement = Placement(workers, address)
+    setups, cells = read_study(source, flags, settings)
+    with Progress() as progress:
+
+        def watch(step: workflow.Step) -> None:
+            progress.announce(step.notices)
+            parts = [f"{step.finished:,} of {count(step.total, 'run')}", count(step.cases, "case")]
+            parts += [count(step.workers, "worker")]
+            parts += [f"{step.cases_per_s:,.0f} cases/s"] if step.cases_per_s else []
+            progress.update(out, ", ".join(parts), step.finished, step.total, step.waiting)
+
+        findings = workflow.study(setups, cells, out, placement, watch)
+    if findings is None:
+        warn("Stopped, with everything so far saved. The same command goes on from here.")
+        raise typer.Exit(130)
+    notes: dict[str, None] = {}
+    for subject in findings:
+        for table in (*subject.cost, *subject.diversity, *subject.patterns):
+            say_table(f"{subject.name}: {table.title}", table.header, table.rows)
+            notes[table.note] = None
+    say("\n".join(notes) + "\n")
+    say("\n".join(f"{it.name}: {note}" for it in findings for note in it.notes))
+    say(f"\nWrote {FIRST_FAILURE} and {PAGE} in {out}")

@@ -1,0 +1,90 @@
+"""A study's folder: an ordinary run for each repeat, and the tables drawn from them."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pyarrow as pa
+
+from prt_ray.campaign.study import Cell, slug
+from prt_ray.errors import BadInput, RunAborted, describe
+from prt_ray.store.folder import SCRATCH, Folder
+from prt_ray.store.lock import LOCK, lock_for
+from prt_ray.store.parts import encode
+from prt_ray.store.run import FORMAT_VERSION, settings_checksum
+
+PLAN = "study.json"
+FIRST_FAILURE, SURVEYS, PAGE = "first_failure.parquet", "surveys.parquet", "report.html"
+
+
+class StudyFolder:
+    def __init__(self, location: str) -> None:
+        self._folder = Folder(location)
+
+    def __str__(self) -> str:
+        return str(self._folder)
+
+    @contextmanager
+    def claimed(self, cells: list[Cell]) -> Iterator[None]:
+        """Hold the folder, which must be new or hold no other version of these cells."""
+        lock = lock_for(self._folder)
+        try:
+            names = {it for it in self._folder.names() if not it.startswith((LOCK, SCRATCH))}
+            if names and PLAN not in names:
+                raise BadInput(f"{self} holds something that is no study. Give a new --out.")
+            lock.acquire()
+            self._enter(cells)
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            lock.release()
+            if isinstance(error, BadInput):
+                raise
+            raise BadInput(f"Cannot use {self}: {describe(error)}. Give another --out.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def run_of(self, cell: Cell, repeat: int, is_survey: bool) -> Folder:
+        leaf = f"{'survey' if is_survey else 'repeat'}-{repeat}"
+        base, mark, query = (
+            str(self).partition("?") if not self._folder.path else (str(self), "", "")
+        )
+        return Folder(os.path.join(base, "runs", _place(cell), leaf) + mark + query)
+
+    def save(self, name: str, content: pa.Table | str) -> None:
+        try:
+            self._folder.write(
+                name, content.encode() if isinstance(content, str) else encode(content)
+            )
+        except OSError as error:
+            raise RunAborted(f"Cannot write {self}/{name}: {describe(error)}. Make room.") from None
+
+    def discard(self) -> None:
+        self._folder.clear()
+
+    def _enter(self, cells: list[Cell]) -> None:
+        known = json.loads(self._folder.read(PLAN))["cells"] if self._folder.exists(PLAN) else {}
+        for cell in cells:
+            # The agent counts by its checksum, so that it may have moved.
+            campaign = cell.setup.campaign.to_json() | {"agent": None, "vecnormalize": None}
+            described = {"campaign": campaign, "domain": cell.setup.domain.to_json()}
+            identity = {
+                "settings": settings_checksum(described),
+                "inputs": cell.setup.checksums,
+                "seed": cell.seed,
+                "budget": cell.extent.budget,
+                "survey": cell.survey,
+            }
+            earlier = known.setdefault(_place(cell), identity)
+            if changed := [key for key in identity if earlier[key] != identity[key]]:
+                raise BadInput(
+                    f"{self} holds {cell.generator} on {cell.subject}, run with a change in its "
+                    f"{changed[0]}. Run it as before, or give a new --out."
+                )
+        plan = {"format_version": FORMAT_VERSION, "cells": known}
+        self._folder.write(PLAN, json.dumps(plan, indent=2).encode())
+
+
+def _place(cell: Cell) -> str:
+    return f"{slug(cell.subject)}/{slug(cell.generator)}"
