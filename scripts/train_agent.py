@@ -75,7 +75,7 @@ RECIPES = {
     "lunar-lander": Recipe(
         "LunarLanderContinuous-v3",
         envs=16,
-        steps=32_768,
+        steps=4096,
         save_every=4096,
         ppo={"n_steps": 256, "batch_size": 512, "policy_kwargs": {"log_std_init": -1.5}},
         wrapper=PushHarder,
@@ -93,7 +93,7 @@ RECIPES = {
 
 
 def imitate(model: PPO, env: VecNormalize, teacher: Teacher) -> None:
-    """Fit the actor to a teacher, which saves most of the training."""
+    """Fit the actor to a teacher. That takes seconds, where PPO alone takes many minutes."""
     random, single = np.random.default_rng(0), env.get_attr("unwrapped")[0]
     states, actions = [], []
     env.reset()
