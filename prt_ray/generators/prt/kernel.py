@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import uint64
+from numba import int64, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
@@ -84,7 +84,7 @@ class Members(NamedTuple):
     """A list of C, kept once C is small, and room to sort it."""
 
     cases: np.ndarray
-    sorted_cases: np.ndarray
+    sorted_slots: np.ndarray
     sorted_values: np.ndarray
     slot_bits: np.ndarray  # all zero between uses
 
@@ -105,7 +105,7 @@ def build_state(history: np.ndarray, capacity: int) -> State:
     offers = Offers(np.empty(dims, np.bool_), *np.empty((4, dims)))
     members = Members(
         cases=np.empty(capacity + 1, np.uint32),
-        sorted_cases=np.empty(capacity + 1, np.uint32),
+        sorted_slots=np.empty(capacity + 1, np.uint32),
         sorted_values=np.empty(capacity + 1),
         slot_bits=np.zeros(columns.values.shape[1] // 64 + 1, np.uint64),
     )
@@ -163,9 +163,10 @@ def _build_grid(history: np.ndarray, capacity: int) -> Grid:
 
 
 # The kernel allocates nothing, so it can do without reference counts on its arrays (`_nrt`).
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 # Python never calls the parts, and leaving out their wrappers shortens compilation.
-_part = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_part = numba.njit(forceinline=True, **_NO_WRAPPERS, **_OPTIONS)
 
 
 def _entry_point(function: Callable[..., None]) -> Callable[..., None]:
@@ -237,10 +238,10 @@ def _choose(offers: Offers, sides: np.ndarray, draws: np.ndarray) -> tuple[int, 
 
 
 @_part
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    """Do `target[:len(source)] = source`, which takes Numba seconds to compile."""
-    for i in range(len(source)):
-        target[i] = source[i]
+def _gather(source: np.ndarray, indices: np.ndarray, target: np.ndarray) -> None:
+    """Copy `source[indices]` to `target`. In a loop of their own, the cache misses overlap."""
+    for i in range(len(indices)):
+        target[i] = source[indices[i]]
 
 
 @_part
@@ -280,7 +281,7 @@ def _nearest(values: np.ndarray, value: float, wanted: int) -> tuple[int, int]:
 def _find_slot(columns: Columns, dim: int, value: float) -> int:
     """Return the first slot, after that of the lower bound, that holds `value` or more."""
     values, signposts = columns.values[dim], columns.signposts[dim]
-    slot = np.int64(signposts[int(value * (len(signposts) - 1))])
+    slot = int64(signposts[int(value * (len(signposts) - 1))])
     while values[uint64(slot)] < value:
         slot += 1
     return slot
@@ -322,13 +323,14 @@ def _survey_history(columns: Columns, offers: Offers, dim: int) -> None:
 
 @_part
 def _copy_slots(columns: Columns, members: Members, dim: int, first: int, end: int) -> int:
-    """Copy the cases in a range of slots to the sorted arrays, and return their number."""
+    """Copy a range of slots, less its holes, to the sorted arrays, and return their length."""
     values, owners = columns.values[dim][first:end], columns.owners[dim][first:end]
-    size = uint64(0)
+    size = 0
     for i in range(len(values)):
-        members.sorted_values[size], members.sorted_cases[size] = values[i], owners[i]
-        size += uint64(owners[i] != HOLE)
-    return np.int64(size)
+        members.sorted_values[uint64(size)] = values[i]
+        members.sorted_slots[uint64(size)] = first + i
+        size += owners[i] != HOLE
+    return size
 
 
 @_part
@@ -363,7 +365,7 @@ def _recombine_by_sorting(
         _sort_members(columns, members, dim, size)
         first, end = _nearest(members.sorted_values[:size], value, wanted)
     if end - first < size:
-        _copy(members.sorted_cases[first:end], members.cases)
+        _gather(columns.owners[dim], members.sorted_slots[first:end], members.cases)
         _survey_by_sorting(columns, offers, members, end - first)
     return end - first
 
@@ -371,19 +373,18 @@ def _recombine_by_sorting(
 @_part
 def _sort_members(columns: Columns, members: Members, dim: int, size: int) -> None:
     """Fill the sorted arrays with the members, in their order in one dimension."""
-    values, owners, slots = columns.values[dim], columns.owners[dim], columns.slots[dim]
-    bits = members.slot_bits
-    for i in range(size):
-        slot = uint64(slots[members.cases[i]])
-        bits[slot // uint64(64)] |= uint64(1) << slot % uint64(64)
+    slots, bits = members.sorted_slots[:size], members.slot_bits
+    _gather(columns.slots[dim], members.cases[:size], slots)
+    for slot in slots:
+        bits[uint64(slot) // uint64(64)] |= uint64(1) << uint64(slot) % uint64(64)
     rank = uint64(0)
     for index in range(len(bits)):
         word, bits[index] = bits[index], 0
         while word:
-            slot = uint64(64 * index) + trailing_zeros(word)
-            members.sorted_values[rank], members.sorted_cases[rank] = values[slot], owners[slot]
+            slots[rank] = uint64(64 * index) + trailing_zeros(word)  # type: ignore[call-arg]
             rank += uint64(1)
             word &= word - uint64(1)
+    _gather(columns.values[dim], slots, members.sorted_values)
 
 
 @_part
@@ -424,7 +425,9 @@ def _count_in(grid: Grid, case: int, dim: int, value: float) -> None:
 def _reset_grid(grid: Grid, columns: Columns, count: int) -> None:
     """Make every case a member."""
     finest = grid.cells.shape[1] * grid.resolution
-    _copy(grid.history_counts[finest:], grid.member_counts[finest:])
+    source, target = grid.history_counts[finest:], grid.member_counts[finest:]
+    for i in range(len(source)):  # Assigning the slice would take Numba seconds to compile.
+        target[i] = source[i]
     grid.is_member[FIRST_CASE : FIRST_CASE + count] = True
     for dim in range(len(columns.top)):
         grid.ends[dim, 0], grid.ends[dim, 1] = 1, columns.top[dim]
@@ -511,7 +514,7 @@ def _count_out(grid: Grid, cases: np.ndarray, halvings: int) -> None:
         # The rows come in no order, so each would stall on memory unless asked for early.
         upcoming = grid.cells[cases[min(i + 6, len(cases) - 1)]]
         for offset in range(0, upcoming.nbytes + 63, 64):
-            _prefetch(upcoming.ctypes.data + uint64(offset))
+            _prefetch(upcoming.ctypes.data + uint64(offset))  # type: ignore[call-arg]
         cells = grid.cells[cases[i]]
         for dim in range(len(cells)):
             grid.member_counts[uint64(cells[dim]) >> uint64(halvings)] -= 1
@@ -544,7 +547,7 @@ def _survey_by_grid(state: State, resolution: int, size: int) -> None:
         # A gap that reaches the bar spans this many whole cells, even allowing for rounding.
         run = int(bar * resolution - 1e-6) - 1
         counts = grid.member_counts[(dims + dim) * resolution :]
-        if run < 1:  # It could hide between the members of two neighbouring cells.
+        if run < 1:  # Such a gap could leave no cell empty.
             _list_members(grid, members)
             _survey_dimension(columns, offers, members, dim, size)
         elif _mark_runs(counts, run, grid.run_starts[:resolution]):
