@@ -376,7 +376,7 @@ def _sort_members(columns: Columns, members: Members, dim: int, size: int) -> No
     slots, bits = members.sorted_slots[:size], members.slot_bits
     _gather(columns.slots[dim], members.cases[:size], slots)
     for slot in slots:
-        bits[uint64(slot) // uint64(64)] |= uint64(1) << uint64(slot) % uint64(64)
+        bits[uint64(slot >> 6)] |= uint64(1) << uint64(slot & 63)
     rank = uint64(0)
     for index in range(len(bits)):
         word, bits[index] = bits[index], 0
