@@ -90,7 +90,7 @@ class Troubled(Corner):
     }
 
     def is_valid(self, case):
-        return case["how"] == "well"  # keeps the workers' trial cases harmless
+        return case["how"] == "well"  # the others are played from a file
 
     def reset(self, env, case, seed):
         match case["how"]:
@@ -147,3 +147,11 @@ class Hashed(Planted):
 
     def failure(self, episode):
         return hashlib.sha256(episode.observations[0].tobytes()).digest()[0] < 8
+
+
+class Sleepy(Corner):
+    """An episode takes 50 to 400 ms."""
+
+    def reset(self, env, case, seed):
+        time.sleep(0.05 + 0.35 * case["a"])
+        return super().reset(env, case, seed)

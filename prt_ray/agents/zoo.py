@@ -1,5 +1,6 @@
 """The part of an RL Zoo `config.yml` that decides what the agent observes."""
 
+import json
 import pkgutil
 import re
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from prt_ray.errors import BadInput, describe
 Wrapper = Callable[[gym.Env], gym.Env]
 
 _MOST_FRAMES = 1_000
+_MOST_ARGUMENT_BYTES = 100_000
 _LIBRARIES = {"gym", "gymnasium", "stable_baselines3", "sb3_contrib", "rl_zoo3", "utils"}
 _KNOWN_WRAPPERS: dict[str, Callable[..., gym.Env]] = {
     "TimeFeatureWrapper": TimeFeature,
@@ -75,6 +77,18 @@ class ZooConfig:
     def is_complete(self) -> bool:
         """Whether the Zoo wrote it, so that what it leaves out was not used."""
         return {"policy", "n_timesteps"} <= self.settings.keys()
+
+    @property
+    def env_args(self) -> dict[str, Any]:
+        """The arguments that the environment was made with."""
+        arguments = self.settings.get("env_kwargs") or {}
+        with reading("The env_kwargs in the agent's config.yml", "Write them as plain values."):
+            # Measured as it is written out, since YAML's aliases can expand without bound.
+            size = 0
+            for piece in json.JSONEncoder().iterencode(dict(arguments)):
+                if (size := size + len(piece)) > _MOST_ARGUMENT_BYTES:
+                    raise ValueError("they are too long")
+        return {key: value for key, value in arguments.items() if key != "render_mode"}
 
     def wrappers(self, trust: bool) -> list[Wrapper]:
         """What lay between the environment and the normaliser, innermost first."""

@@ -23,13 +23,14 @@ _ALIKE = (
 FLATTERY = (
     "Nearly all shared cases are failures of A, and that flatters B: where failures are isolated "
     "points, any change to an agent moves them, and B's own failures lie at cases that were not "
-    "played. Play all of A's cases with B for a fair comparison."
+    "played."
 )
 
 
 @dataclass(frozen=True)
 class Diff:
     shared: int
+    only_in_a: int
     fixed: int
     newly_failing: int
     still_failing: int
@@ -66,7 +67,15 @@ def diff(a: Run, b: Run) -> Diff:
     if len(fixed) + len(still) > 0.9 * len(in_a):
         warnings.append(FLATTERY)
     unjudged = len(in_a) - len(fixed) - len(newly) - len(still) - passing
-    counts = len(in_a), len(fixed), len(newly), len(still), passing, unjudged
+    counts = (
+        len(in_a),
+        len(first) - len(in_a),
+        len(fixed),
+        len(newly),
+        len(still),
+        passing,
+        unjudged,
+    )
     return Diff(*counts, paired_p_value(len(fixed), len(newly)), fixed, newly, still, warnings)
 
 

@@ -121,14 +121,14 @@ def diff(
     from prt_ray.cli.terminal import say, warn
     from prt_ray.store.run import Run
 
-    found = analysis.diff(Run(run_a), Run(run_b))
+    found, again = analysis.diff(Run(run_a), Run(run_b)), f"{run_b.rstrip('/')}-paired"
+    advice = (
+        "Play A's cases with B's agent, and compare that:\n"
+        f"  {command('launch', run_b, '--from-file', run_a, '--out', again)}\n"
+        f"  {command('diff', run_a, again)}"
+    )
     if not found.shared:
-        again = f"{run_b.rstrip('/')}-paired"
-        raise BadInput(
-            "The runs share no case. Play A's cases with B's agent, and compare that:\n"
-            f"  {command('launch', run_b, '--from-file', run_a, '--out', again)}\n"
-            f"  {command('diff', run_a, again)}"
-        )
+        raise BadInput(f"The runs share no case. {advice}")
     if as_json:
         print(json.dumps(asdict(found)))
     else:
@@ -148,6 +148,8 @@ def diff(
         say(f"{verdict} on these cases (exact paired test, p = {found.p_value:.2g}).")
     for warning in found.warnings:
         warn(f"Warning: {warning}")
+    if found.shared < found.only_in_a:
+        warn(f"B lacks most of A's cases. {advice}")
     if check and found.newly_failing:
         raise typer.Exit(1)
     if check and found.unjudged:

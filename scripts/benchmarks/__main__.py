@@ -1,0 +1,43 @@
+"""Run the benchmarks, and print each ratio's median and range over the repeats."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from statistics import median
+
+from benchmarks import Ratio, Repeat, generation, rollouts, runtime
+
+BENCHMARKS: dict[str, Callable[[], Repeat]] = {
+    "humanoid": rollouts.humanoid,
+    "two-workers": rollouts.two_workers,
+    **{name: partial(rollouts.small, name) for name in rollouts.SMALL},
+    "prt": generation.against_numpy,
+    "growth": generation.growth,
+    "blocks": generation.blocks,
+    "actors": runtime.sleeping_actors,
+    "memory": runtime.long_run,
+    "resume": runtime.resume,
+}
+
+
+def report(repeats: list[list[Ratio]]) -> None:
+    for same in zip(*repeats, strict=True):
+        ratios = [it.ours / it.baseline for it in same]
+        ours, baseline = median(it.ours for it in same), median(it.baseline for it in same)
+        print(
+            f"{same[0].name}: {median(ratios):.3g}× ({min(ratios):.3g} to {max(ratios):.3g}, "
+            f"n = {len(same)}); {ours:,.5g} against {baseline:,.5g} {same[0].unit}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
+    for name in arguments.names or BENCHMARKS:
+        repeat = BENCHMARKS[name]()
+        report([repeat() for _ in range(arguments.repeats)])
