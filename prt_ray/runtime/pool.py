@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
@@ -20,6 +21,8 @@ from prt_ray.runtime.worker import Worker
 MOST_FAILED_STARTS = 5
 PATIENCE_S = 30.0
 """How long a cluster whose nodes are all left out gets to bring one that fits."""
+START_UP_S = 5.0
+"""A worker that takes longer to appear is taken to be waiting for a core."""
 _RemoteWorker: Any = ray.remote(Worker)
 _OPT_IN = "Match the run's versions and kind of CPU, or accept it with --set allow_mixed=true."
 
@@ -40,7 +43,8 @@ class Pool:
         self._nodes: dict[str, nodes.Node] = {}
         self._left_out: dict[str, Exception] = {}
         self._fitting: set[str] = set()
-        self._slots = self._unplaced = 0
+        self._slots = 0
+        self._unplaced_since: dict[Any, float] = {}
         self._references = plan.references
         self._probe_seed = plan.references[0].probe_seed if plan.references else 0
         self._has_references = asyncio.Event()
@@ -50,9 +54,10 @@ class Pool:
 
     @property
     def waiting(self) -> str | None:
-        ready = len(self._dispatcher.hands)
-        if self._unplaced and not self._plan.is_private and (self._plan.workers or not ready):
-            cores = "1 more core" if self._unplaced == 1 else f"{self._unplaced:,} more cores"
+        ready, now = len(self._dispatcher.hands), time.monotonic()
+        short = sum(now - since > START_UP_S for since in self._unplaced_since.values())
+        if short and not self._plan.is_private and (self._plan.workers or not ready):
+            cores = "1 more core" if short == 1 else f"{short:,} more cores"
             return f"waiting for the cluster to free or add {cores}"
         return None if ready else "starting workers"
 
@@ -80,7 +85,8 @@ class Pool:
             for _ in range(self._slots, wanted):
                 self._slots += 1
                 self._spawn(self._keep_worker())
-            self._dispatcher.expected_hands = max(1, min(self._slots - self._unplaced, cores))
+            placed = self._slots - len(self._unplaced_since)
+            self._dispatcher.expected_hands = max(1, min(placed, cores))
             await asyncio.sleep(0.5)
 
     def _count_cores(self, live: list[nodes.Node]) -> int:
@@ -97,29 +103,31 @@ class Pool:
                 self._leave_out(node.id, BadInput, fault)
 
     async def _keep_worker(self, is_scout: bool = False) -> None:
-        failed_starts = 0
+        failed_starts: Counter[str | None] = Counter()
         while not (is_scout and self._references):
             actor = _RemoteWorker.options(**self._options(is_scout)).remote()
-            node_id, probe_seed = None, self._probe_seed
+            node_id = self._home if is_scout or self._plan.is_private else None
+            probe_seed = self._probe_seed
             try:
-                node_id, host = await self._place(actor, cores=0 if is_scout else 1)
+                node_id, host = await self._place(actor, needs_core=not is_scout)
                 if node_id != self._home:
                     await self._has_references.wait()
                 if node_id not in self._left_out:
                     probe_seed = self._probe_seed
                     found = await actor.prepare.remote(self._setups, probe_seed)
-                    failed_starts = 0
+                    failed_starts.clear()
                     if self._admit(node_id, found) and not is_scout:
                         self._fitting.add(node_id)
                         lanes = max(it.lanes for it in found)
                         await self._dispatcher.serve(Hand(actor, host, lanes))
             except RayError as error:
-                failed_starts += 1
-                if not self._references and probe_seed == self._probe_seed:
+                # By node, so that one which is broken or going down casts no blame on another.
+                failed_starts[node_id] += 1
+                if node_id and not self._references and probe_seed == self._probe_seed:
                     self._probe_seed += 1  # a probe case may be what kills it
-                if failed_starts >= MOST_FAILED_STARTS:
+                if node_id and failed_starts[node_id] >= MOST_FAILED_STARTS:
                     self._give_up_on(node_id, error)
-                await asyncio.sleep(0.2 * min(failed_starts, 25))
+                await asyncio.sleep(0.2 * min(failed_starts.total(), 25))
             finally:
                 ray.kill(actor)
 
@@ -129,12 +137,13 @@ class Pool:
         avoided = {nodes.NODE_LABEL: f"!in({','.join(self._left_out)})"} if self._left_out else None
         return {"num_cpus": 1, "label_selector": avoided}
 
-    async def _place(self, actor: Any, cores: int) -> tuple[str, str]:
-        self._unplaced += cores
+    async def _place(self, actor: Any, needs_core: bool) -> tuple[str, str]:
+        if needs_core:
+            self._unplaced_since[actor] = time.monotonic()
         try:
             return await actor.whereabouts.remote()
         finally:
-            self._unplaced -= cores
+            self._unplaced_since.pop(actor, None)
 
     def _admit(self, node_id: str, found: list[Findings] | BadInput) -> bool:
         if isinstance(found, BadInput):
@@ -159,16 +168,15 @@ class Pool:
         self.notices.update((notice, None) for it in found for notice in it.notices)
         return True
 
-    def _give_up_on(self, node_id: str | None, error: RayError) -> None:
+    def _give_up_on(self, node_id: str, error: RayError) -> None:
         cause = (
             f"its workers died {MOST_FAILED_STARTS} times in a row while loading the campaign and "
             "playing trial cases. Check that the subject does not crash the interpreter, and that "
             "there is memory for one worker a core."
         )
-        if node_id and self._references:
-            self._leave_out(node_id, RunAborted, cause)
-        elif not self._references or self._plan.is_private:
+        if not self._references:
             raise RunAborted(f"This machine cannot run the campaign: {cause}") from error
+        self._leave_out(node_id, RunAborted, cause)
 
     def _leave_out(self, node_id: str, kind: type[Exception], cause: str) -> None:
         name = self._name(node_id)
@@ -179,5 +187,5 @@ class Pool:
     def _name(self, node_id: str) -> str:
         if self._plan.is_private:
             return "this machine"
-        self._nodes |= {} if node_id in self._nodes else {it.id: it for it in nodes.live_nodes()}
-        return f"node {self._nodes[node_id].name if node_id in self._nodes else node_id[:8]}"
+        known = self._nodes if node_id in self._nodes else {it.id: it for it in nodes.live_nodes()}
+        return f"node {known[node_id].name if node_id in known else node_id[:8]}"
