@@ -17,11 +17,12 @@ STEPS = (0.02, 1.0)
 OPTIMISM = (1.0, 8.0)
 PATIENCE = 32
 
+Safety = tuple[int, float]
 
-class Passed(NamedTuple):
+
+class Played(NamedTuple):
     point: np.ndarray
-    safety: tuple[bool, float]
-    """Lower is nearer to failing. A return is never compared with a margin."""
+    safety: Safety
 
 
 class Descent:
@@ -37,7 +38,7 @@ class Descent:
         self._territory, self._random = territory, random
         self._patience = PATIENCE + territory.dimensions + lag
         self._since_record = 0
-        self._cases: list[Passed] = []
+        self._cases: list[Played] = []
 
     @property
     def has_stalled(self) -> bool:
@@ -45,13 +46,10 @@ class Descent:
 
     def learn(self, point: np.ndarray, outcome: Outcome, is_own: bool) -> None:
         self._since_record += is_own
-        signal = outcome.episode_return if outcome.margin is None else outcome.margin
-        if signal is None:
-            return
-        safety = (outcome.margin is None, signal)
+        safety = _safety(outcome)
         if all(safety < case.safety for case in self._cases):
             self._since_record = 0
-        self._cases.append(Passed(point, safety))
+        self._cases.append(Played(point, safety))
         if len(self._cases) > MEMORY:
             del self._cases[max(range(MEMORY - ALWAYS_KEPT), key=lambda i: self._cases[i].safety)]
 
@@ -76,7 +74,16 @@ class Descent:
         return mutants[np.argmin(mean - optimism * deviation)]
 
 
-def _ranks(ordered: list[tuple[bool, float]]) -> np.ndarray:
+def _safety(outcome: Outcome) -> Safety:
+    """Lower is nearer to failing. A return is never compared with a margin."""
+    if outcome.margin is not None:
+        return 0, outcome.margin
+    if outcome.episode_return is not None:
+        return 1, outcome.episode_return
+    return 2, 0.0  # Left out, a region of errors would stay unknown, and so look promising.
+
+
+def _ranks(ordered: list[Safety]) -> np.ndarray:
     """From 0 to 1, with ties sharing their mean."""
     first = {value: rank for rank, value in reversed(list(enumerate(ordered)))}
     last = {value: rank for rank, value in enumerate(ordered)}
