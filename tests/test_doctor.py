@@ -18,8 +18,10 @@ def inspected(name, canary="abc", cores=1, notices=()):
     return Inspection(Node(name, name, cores), found)
 
 
-def test_a_sound_installation_passes_even_if_it_cannot_render():
-    *lines, last = cli("doctor", env=os.environ | {"MUJOCO_GL": "disable"}).stdout.splitlines()
+def test_a_sound_installation_passes_even_if_it_cannot_render(tmp_path):
+    (tmp_path / "gymnasium.py").write_text("raise ImportError('a user file hid a library')")
+    done = cli("doctor", cwd=tmp_path, env=os.environ | {"MUJOCO_GL": "disable"})
+    *lines, last = done.stdout.splitlines()
     assert [line.split()[:2] for line in lines] == [
         [OK, "versions"],
         [OK, "authentication"],

@@ -95,8 +95,10 @@ class Connection:
         self._exits.enter_context(mock.patch("ray._private.worker._worker_logs_enabled", False))
         address = self._head_address() if self.is_private else self.placement.address
         self._exits.callback(_keeping_handlers(ray.shutdown))
+        # Ray would put the current folder first on workers' paths, where it could hide a library.
+        no_cwd = mock.patch("ray.job_config.JobConfig._runtime_env_has_working_dir", lambda _: True)
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"), no_cwd:
                 _keeping_handlers(ray.init)(
                     address, log_to_driver=False, logging_level=logging.CRITICAL
                 )
