@@ -57,7 +57,7 @@ RECIPES = {
     "humanoid": Recipe(
         "Humanoid-v4",
         envs=32,
-        steps=6_000_000,
+        steps=4_194_304,
         save_every=262_144,
         ppo={
             "n_steps": 512,

@@ -91,9 +91,9 @@ def test_durations(text, seconds):
 
 
 def test_set_reads_numbers_words_and_nested_keys():
-    pairs = ["a=1", "b = .5", "c=False", "d=low", "e.f=[1, 2]", "e.g=x=y"]
+    pairs = ["a=1", "b = .5", "c=False", "d=low", "e.f=[1, 2]", "e.g=x=y", '"h.i" = "j"']
     expected = {"a": 1, "b": 0.5, "c": False, "d": "low", "e": {"f": [1, 2], "g": "x=y"}}
-    assert parse_assignments(pairs) == expected
+    assert parse_assignments(pairs) == expected | {"h.i": "j"}
 
 
 def test_paths_start_from_the_file_and_flags_from_the_current_folder(tmp_path, monkeypatch):

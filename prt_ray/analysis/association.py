@@ -49,11 +49,10 @@ def associations(sample: Sample) -> list[Association]:
             usual = f"{prior} in {counts.max() / counts.sum():.0%}"
         else:
             low, high = np.quantile(failures.cases[:, i], [0.1, 0.9], method="nearest")
-            usual = f"{low:.3g} to {high:.3g}"
+            span = dimension.high - dimension.low
+            usual = f"{_short(float(low), span):g} to {_short(float(high), span):g}"
             if isinstance(prior, float):
-                prior = _short(
-                    float(dimension.from_unit(np.array(prior))), dimension.high - dimension.low
-                )
+                prior = _short(float(dimension.from_unit(np.array(prior))), span)
         corrected = min(1.0, p_value * TESTS * len(sample.domain))
         found.append(Association(name, i, separation, corrected, prior, usual))
     return sorted(found, key=lambda it: (not it.matters, -it.separation))

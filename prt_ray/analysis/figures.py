@@ -59,9 +59,10 @@ def planes(sample: Sample, found: Sequence[Association]) -> list[tuple[int, int 
     order = [it.index for it in found] or list(range(len(sample.domain)))
     if len(order) <= 2:
         return [(0, 1 if len(order) == 2 else None)]
-    second = [(order[2], order[3 if len(order) > 3 else 0])]
-    worth_two = len(order) <= 4 or sum(it.matters for it in found) > 2
-    return [(order[0], order[1]), *(second if worth_two else [])]
+    if len(order) > 4:
+        order = order[: max(2, sum(it.matters for it in found))]
+    second = [(order[2], order[3 if len(order) > 3 else 0])] if len(order) > 2 else []
+    return [(order[0], order[1]), *second]
 
 
 @_figure
@@ -82,6 +83,7 @@ def failure_lengths(axes: Any, sample: Sample) -> str:
     steps, longest = sample.failures["steps"], int(np.nanmax(sample["steps"]))
     axes.hist(steps, np.linspace(0.5, longest + 0.5, min(longest, 40) + 1), color=FAILING)
     axes.set(xlabel="steps", ylabel="failures")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     return f"Half of the failing episodes end within {np.median(steps):,.0f} steps."
 

@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +67,10 @@ def parse_assignments(pairs: Iterable[str]) -> Table:
     """`a.b=1` as {"a": {"b": 1}}. A value is TOML if it can be, and else text."""
     table: Table = {}
     for pair in pairs:
+        with suppress(ValueError, RecursionError):
+            if "=" in pair:  # a line of a campaign file, quoted keys and all
+                table = merged(table, tomllib.loads(pair))
+                continue
         key, equals, text = (part.strip() for part in pair.partition("="))
         if not (key and equals and text):
             raise BadInput(f"--set needs key=value, such as --set max_steps=500, not '{pair}'.")
@@ -80,12 +85,9 @@ def _value(text: str) -> Any:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        try:
-            return float(text)  # such as .5, which TOML refuses
-        except ValueError:
-            return text
+        return float(text)  # such as .5, which TOML refuses
+    except ValueError:
+        return text
 
 
 def anchored(table: Table, folder: Path) -> Table:
