@@ -42,7 +42,7 @@ class Descent:
 
     @property
     def has_stalled(self) -> bool:
-        return self._since_record > self._patience
+        return self._since_record >= self._patience
 
     def learn(self, point: np.ndarray, outcome: Outcome, is_own: bool) -> None:
         self._since_record += is_own
@@ -58,7 +58,9 @@ class Descent:
         cases = sorted(self._cases, key=lambda case: case.safety)
         if len(cases) < FEWEST_CASES or cases[0].safety == cases[-1].safety:
             return None
-        needed_trust = self._random.random() * (1 + self.fruitless)
+        # A signal can be smooth and still lead nowhere, so zeal fades while nothing improves.
+        zeal = (1 - self._since_record / self._patience) / (1 + self.fruitless)
+        needed_trust = self._random.random() / zeal
         if needed_trust >= 1:
             return None
         points = np.array([case.point for case in cases])

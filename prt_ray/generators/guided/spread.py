@@ -8,7 +8,7 @@ TRIES_PER_FAILURE = 24
 MOST_TRIES = 10 * TRIES_PER_FAILURE
 PARENTS = 128
 CANDIDATES = 8
-STEPS = (1.5 * NEAR_COPY, 4 * NEAR_COPY)
+STEPS = (2 * NEAR_COPY, 6 * NEAR_COPY)  # Shorter ones find more failures, but more alike.
 
 
 class Spread:
