@@ -115,8 +115,8 @@ class Ordeal:
         else:
             self.driver.wait(60)
             wait_until(lambda: all(map(is_gone, family)), "no process is left")
-            counted = duckdb.sql(f"select count(*) from '{self.run}/results/*.parquet'").fetchone()
-            assert counted == (len(read(self.run)),)
+            counted = duckdb.sql(f"select count(*) from '{self.run}/results/*.parquet'").fetchall()
+            assert counted == [(len(read(self.run)),)]
         self.check()
 
     def check(self) -> None:

@@ -125,7 +125,7 @@ def test_the_readmes_lines_read_a_run_while_it_runs(tmp_path, monkeypatch):
         assert list(names["results"].case_id) == list(range(len(names["results"]))) != []
         assert duckdb.sql(
             "select count(*) from read_parquet('runs/first/results/*.parquet')"
-        ).fetchone()[0]
+        ).fetchall()[0][0]
         watcher = start("status", "runs/first", "--watch")
         assert status("runs/first").items() >= {"state": "running", "planned": None}.items()
         assert "Another prt-ray is writing" in cli("resume", "runs/first", code=2).stderr

@@ -1,5 +1,3 @@
-import os
-
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -21,11 +19,10 @@ def domain_of(source=None, **settings):
 
 @pytest.mark.parametrize("subject", PAPER_AGENTS)
 def test_the_papers_verdicts_are_reproduced(reference, subject):
-    """All its failures and a sample of its passes; PRT_RAY_ALL_VERDICTS=1 plays every case."""
+    """All its failures and a sample of its passes."""
     published = pq.read_table(reference / f"verdicts/{subject}.parquet").to_pandas()
     is_failure = published.published_verdict == "fail"
-    if not os.environ.get("PRT_RAY_ALL_VERDICTS"):
-        published = published[is_failure | (published.index % (len(published) // 150) == 0)]
+    published = published[is_failure | (published.index % (len(published) // 150) == 0)]
     agent = reference / f"agents/paper/{subject}-{PAPER_AGENTS[subject]}.zip"
     stage = stage_of(subject, agent=str(agent))
     cases = published[stage.setup.domain.columns].to_numpy().tolist()

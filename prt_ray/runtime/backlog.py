@@ -62,7 +62,9 @@ class Backlog:
     def room(self, name: int) -> int:
         """How many cases the job may generate now."""
         account = self.jobs[name]
-        queue = math.ceil(max(LEAST_READY, self.demand) / len(self.jobs)) - account.ready
+        share = math.ceil(max(LEAST_READY, 2 * self.demand) / len(self.jobs))
+        # Refilled from half empty, so that cases are made in batches.
+        queue = share - account.ready if account.ready <= share // 2 else 0
         window = max(LEAST_WINDOW, 8 * self.demand) - len(self._outbox.get(name, ()))
         last = min(account.job.stop_id, account.released + min(window, account.job.lag or window))
         return min(queue, last - account.made)

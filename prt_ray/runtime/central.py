@@ -6,6 +6,7 @@ It keeps nothing that the driver cannot give it again, so losing it costs only t
 import asyncio
 import time
 import traceback
+from collections import deque
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -76,14 +77,24 @@ class Central:
         while True:
             await self._may_generate.wait()
             self._may_generate.clear()
-            for name, account in list(backlog.jobs.items()):
-                if name in backlog.jobs and (room := backlog.room(name)) > 0:
-                    self._is_generating = True
-                    cases = await loop.run_in_executor(self._generation, self._take, account, room)
-                    self._is_generating = False
+            rooms = ((name, account, backlog.room(name)) for name, account in backlog.jobs.items())
+            turns = deque(turn for turn in rooms if turn[2] > 0)
+            while turns:
+                self._is_generating = True
+                made = await loop.run_in_executor(self._generation, self._take_turns, turns)
+                self._is_generating = False
+                for name, cases in made.items():
                     backlog.add(name, cases)
-                    self._dispatcher.wake()
-                    self._may_generate.set()
+                self._dispatcher.wake()
+                self._may_generate.set()
+
+    def _take_turns(self, turns: deque[tuple[int, Account, int]]) -> dict[int, list[Case]]:
+        """As many as fit in one turn's time: changing threads costs more than a cheap case."""
+        made, until = {}, time.perf_counter() + GENERATION_TURN_S
+        while turns and time.perf_counter() < until:
+            name, account, room = turns.popleft()
+            made[name] = self._take(account, room)
+        return made
 
     def _take(self, account: Account, room: int) -> list[Case]:
         job = account.job

@@ -10,8 +10,7 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Self
 from unittest import mock
@@ -71,7 +70,8 @@ class Connection:
         if self._is_joined:
             return
         settings = QUIET | (self._private_settings() if self.is_private else {})
-        self._exits.enter_context(_environment(settings))
+        # This also undoes what Ray itself sets.
+        self._exits.enter_context(mock.patch.dict(os.environ, settings))
         import ray
         from ray._private import ray_constants, services
 
@@ -180,18 +180,6 @@ def _require_reachable(address: str) -> None:
         raise BadInput(
             f"No Ray head answers at {address}: {describe(error)}. Check the address and the head."
         ) from None
-
-
-@contextmanager
-def _environment(settings: Mapping[str, str]) -> Iterator[None]:
-    before = {key: os.environ[key] for key in settings if key in os.environ}
-    os.environ.update(settings)
-    try:
-        yield
-    finally:
-        for key in settings:
-            os.environ.pop(key, None)
-        os.environ.update(before)
 
 
 def _keeping_handlers(function: Any) -> Any:

@@ -66,8 +66,11 @@ class StudyFolder:
     def _enter(self, cells: list[Cell]) -> None:
         known = json.loads(self._folder.read(PLAN))["cells"] if self._folder.exists(PLAN) else {}
         for cell in cells:
-            # The agent counts by its checksum, so that it may have moved.
-            campaign = cell.setup.campaign.to_json() | {"agent": None, "vecnormalize": None}
+            # The agent counts by its checksum, so that it may have moved. Defaults are left out,
+            # so that a later release with more settings can go on with the study.
+            campaign = cell.setup.campaign.model_dump(
+                mode="json", exclude_defaults=True, exclude={"agent", "vecnormalize"}
+            )
             described = {"campaign": campaign, "domain": cell.setup.domain.to_json()}
             identity = {
                 "settings": settings_checksum(described),
