@@ -51,8 +51,8 @@ class PushedHumanoid(Subject):
 
     # Forces are in newtons. Mass and friction are multiples of the stock model's.
     domain = {
-        "push_forward": Real(-30.0, 30.0),
-        "push_left": Real(-30.0, 30.0),
+        "push_forward": Real(-50.0, 50.0),
+        "push_left": Real(-50.0, 50.0),
         "push_step": Integer(50, 100),
         "mass": Real(0.92, 1.08),
         "friction": Real(0.7, 1.3),
