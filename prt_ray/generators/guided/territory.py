@@ -39,7 +39,8 @@ class Territory:
         self.failures = np.vstack([self.failures, self._snapped(point)])[-self._room :]
 
     def is_near_copy(self, points: np.ndarray) -> np.ndarray:
-        return (distances(self._snapped(points), self.failures) <= NEAR_COPY).any(axis=1)
+        nearest = distances(self._snapped(points), self.failures).min(axis=1, initial=np.inf)
+        return nearest <= NEAR_COPY
 
     def mutants(self, parents: np.ndarray, shortest: float, longest: float) -> np.ndarray:
         """A Gaussian step from each parent, but for those that end somewhere already known.
