@@ -7,7 +7,6 @@ It signals only processes that descend from the launches it starts.
 
 import argparse
 import random
-import subprocess
 import sys
 import tempfile
 import time
@@ -23,6 +22,7 @@ import pyarrow.parquet as pq
 TOYS = Path(__file__).parents[1] / "tests" / "toys.py"
 CAMPAIGN = [f"{TOYS}:Triangle", "--agent", f"{TOYS}:agent", "--set", "block=700"]
 SLOWLY = ["--set", "subject_args.sleep=0.002"]
+LOG = tempfile.TemporaryFile("a+")  # noqa: SIM115
 VICTIMS = ["driver", "central", "workers", "everything", "driver in a write"]
 
 # prt-ray, killed by itself with half of a part on disk, or between a part and its twin.
@@ -44,8 +44,12 @@ main()
 
 
 def start(*words: object, program: tuple[str, ...] = ("-m", "prt_ray")) -> psutil.Popen:
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    return psutil.Popen([sys.executable, *program, *map(str, words)], **quiet)
+    command = [sys.executable, *program, *map(str, words)]
+    return psutil.Popen(command, stdout=LOG, stderr=LOG)
+
+
+def count(run: Path) -> int:
+    return sum(pq.read_metadata(part).num_rows for part in run.glob("results/*.parquet"))
 
 
 def read(run: Path) -> pa.Table:
@@ -58,8 +62,10 @@ def read(run: Path) -> pa.Table:
 def wait_until(condition: Callable[[], object], what: str) -> None:
     give_up = time.monotonic() + 180
     while not condition():
-        assert time.monotonic() < give_up, f"gave up waiting until {what}"
-        time.sleep(0.1)
+        if time.monotonic() > give_up:
+            LOG.seek(0)
+            sys.exit(f"Gave up waiting until {what}. prt-ray said:\n{LOG.read()[-3000:]}")
+        time.sleep(0.2)
 
 
 def titled(processes: list[psutil.Process], title: str) -> list[psutil.Process]:
@@ -94,7 +100,7 @@ class Ordeal:
         else:
             if self.driver.poll() is not None:
                 self.driver = start("resume", self.run, "--workers", self.random.randint(1, 3))
-            wait_until(lambda: len(read(self.run)) > len(self.seen), "the run goes on")
+            wait_until(lambda: count(self.run) > len(self.seen), "the run goes on")
             time.sleep(self.random.uniform(0, 2))
             family = self.family()
             targets = {
@@ -110,7 +116,7 @@ class Ordeal:
         if victim in ("central", "workers"):
             time.sleep(0.5)  # for what was already on its way
             self.check()
-            wait_until(lambda: len(read(self.run)) > len(self.seen) + 1500, "the run recovers")
+            wait_until(lambda: count(self.run) > len(self.seen) + 1500, "the run recovers")
             assert self.driver.poll() is None, "the driver did not survive"
         else:
             self.driver.wait(60)

@@ -182,3 +182,9 @@ def test_a_zoo_agents_environment_arguments_apply_unless_the_campaign_has_its_ow
     stage = stage_of("lunar-lander", agent=str(tmp_path / "zoo"), env_args={"wind_power": 9.0})
     lander = stage.make_env()[0].unwrapped
     assert (lander.gravity, lander.wind_power) == (-5, 9)
+
+
+def test_an_empty_campaign_file_does_not_run_the_default(tmp_path):
+    (tmp_path / "c.toml").write_text("# nothing yet")
+    with pytest.raises(BadInput, match="holds no settings"):
+        read_campaign(tmp_path / "c.toml", {})

@@ -40,12 +40,15 @@ def is_file(source: str | Path) -> bool:
 def read_toml(path: Path) -> Table:
     text = decode(limits.read_file(path, limits.SETTINGS_BYTES, "campaign file"), path)
     try:
-        return tomllib.loads(text)
+        table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         fix = "Write each setting as key = value, with text in straight quotes."
         if "\\" in text:
             fix += " Write paths with / and not \\."
         raise BadInput(f"{path} is not valid TOML: {error}. {fix}") from None
+    if not table:
+        raise BadInput(f"{path} holds no settings. 'prt-ray init' writes a campaign to start from.")
+    return table
 
 
 def override(table: Table, overrides: Mapping[str, Any]) -> Table:

@@ -90,7 +90,6 @@ class SampledSource(_GeneratedSource):
         super().__init__(domain, is_valid)
         self._sampler, self.next_id = sampler, history.cases
         sampler.restore(history.draws.reshape(-1, len(domain)))
-        sampler.draw(0)  # loads compiled code, which is no case's cost
 
     def take(self, count: int) -> list[Case]:
         started = time.thread_time()

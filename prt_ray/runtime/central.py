@@ -17,13 +17,13 @@ from prt_ray.errors import BadInput, RunAborted
 from prt_ray.records import Case
 from prt_ray.runtime.backlog import Account, Backlog
 from prt_ray.runtime.dispatch import Dispatcher
-from prt_ray.runtime.messages import Job, PoolPlan, Update
+from prt_ray.runtime.messages import STARTING_GENERATOR, Job, PoolPlan, Update
 from prt_ray.runtime.pool import Pool
 
 GENERATION_TURN_S = 0.02
 GATHER_S = 0.2
 """How long results gather before they go to the driver, unless a job completes."""
-SLOW_GENERATOR = "workers are waiting for the generator; --set block=1000 keeps PRT's speed flat"
+SLOW_GENERATOR = "workers are waiting for the generator; with PRT, --set block=1000 speeds it up"
 SHORT_LAG = "workers are waiting for the generator to hear results; a larger --set lag=N feeds more"
 
 
@@ -106,7 +106,10 @@ class Central:
         return cases
 
     def _bottleneck(self) -> str | None:
-        learns = any(account.job.lag for account in self._backlog.jobs.values())
+        accounts = self._backlog.jobs.values()
+        if accounts and not any(account.source for account in accounts):
+            return STARTING_GENERATOR  # compiling it the first time, or restoring it
+        learns = any(account.job.lag for account in accounts)
         is_short = self._dispatcher.has_idle_hands if learns else self._is_generating
         # Averaged, since any one look can catch a passing moment.
         self._starved += 0.1 * ((is_short and not self._backlog.has_cases) - self._starved)

@@ -10,7 +10,7 @@ from prt_ray.errors import RunAborted
 from prt_ray.records import Row
 from prt_ray.rollout.self_check import Fingerprint
 from prt_ray.runtime.connection import Connection
-from prt_ray.runtime.messages import Job, PoolPlan, Update
+from prt_ray.runtime.messages import STARTING_WORKERS, Job, PoolPlan, Update
 
 MOST_FRUITLESS_RESTARTS = 5
 POLL_S = 0.5
@@ -51,7 +51,7 @@ class Runtime:
         self._central: Any = None
         self._call: Any = None
         self._restarts = 0
-        self._latest = Update(waiting="starting workers")
+        self._latest = Update(waiting=STARTING_WORKERS)
 
     def __enter__(self) -> Self:
         return self

@@ -8,6 +8,9 @@ from prt_ray.generators.sources import Source
 from prt_ray.records import Row
 from prt_ray.rollout.self_check import Findings, Fingerprint
 
+STARTING_WORKERS, STARTING_GENERATOR = STARTING = ("starting workers", "preparing the generator")
+"""What a run waits for before it can play at all."""
+
 
 @dataclass(frozen=True)
 class Job:

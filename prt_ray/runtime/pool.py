@@ -15,7 +15,7 @@ from prt_ray.rollout.self_check import Findings
 from prt_ray.runtime import nodes
 from prt_ray.runtime.backlog import Backlog
 from prt_ray.runtime.dispatch import Dispatcher, Hand
-from prt_ray.runtime.messages import PoolPlan
+from prt_ray.runtime.messages import STARTING_WORKERS, PoolPlan
 from prt_ray.runtime.worker import Worker
 
 MOST_FAILED_STARTS = 5
@@ -59,7 +59,7 @@ class Pool:
         if short and not self._plan.is_private and (self._plan.workers or not ready):
             cores = "1 more core" if short == 1 else f"{short:,} more cores"
             return f"waiting for the cluster to free or add {cores}"
-        return None if ready else "starting workers"
+        return None if ready else STARTING_WORKERS
 
     async def run(self) -> None:
         if self._references:

@@ -47,6 +47,7 @@ class Writer:
         self.tally = Tally.of(run)
         self._stored = self.tally.cases
         self.part_every_s = PART_EVERY_S
+        self._is_released = False
         self._loose: list[Row] = []
         self._pending: list[tuple[pa.Table, pa.Table]] = []
         self._pending_bytes = 0
@@ -140,6 +141,9 @@ class Writer:
             return self._folder.exists(STOP_REQUEST)
 
     def close(self, state: str, why: str | None) -> None:
+        """Save what is left, and release the run. Only the first call does anything."""
+        if self._is_released:
+            return
         try:
             self.flush()
             self.publish(Activity(self.elapsed_s))
@@ -149,6 +153,7 @@ class Writer:
             self.release()
 
     def release(self) -> None:
+        self._is_released = True
         self._lock.release()
 
     def discard(self) -> None:

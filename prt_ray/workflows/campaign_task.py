@@ -53,7 +53,7 @@ class CampaignTask:
 
     def accept(self, rows: list[Row]) -> None:
         rows, tally = self.wanted(rows), self.writer.tally
-        opening = rows[: max(0, HOPELESS_AFTER - tally.cases)]
+        opening = rows[: max(1, HOPELESS_AFTER - tally.cases)]
         self.writer.append(opening)
         if opening and not (tally.verdicts[PASS] or tally.verdicts[FAIL]):
             case, outcome = rows[0]

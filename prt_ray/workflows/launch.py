@@ -14,7 +14,7 @@ from prt_ray.campaign.setup import CASES, Setup, gather
 from prt_ray.errors import BadInput, RunAborted
 from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.runtime.driver import Runtime
-from prt_ray.runtime.messages import Update
+from prt_ray.runtime.messages import STARTING, Update
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, RUNNING, STOPPED, Run
 from prt_ray.store.status import Activity, Status, read_status, status_of
@@ -113,7 +113,7 @@ def _follow(
         writer.append([])
         now = time.monotonic()
         # The limit is time to play in, unless no worker ever comes.
-        began = began or (now if update.waiting != "starting workers" else None)
+        began = began or (now if update.waiting not in STARTING else None)
         left_s = time_limit and time_limit - (now - (began or now))
         activity = _activity(task, update, pace, left_s)
         watch(status_of(writer.run, RUNNING, writer.tally, activity))

@@ -18,6 +18,8 @@ class Prt(Sampler):
         self._lambdas = np.array([d.lam or DEFAULT_LAMBDA for d in dimensions], dtype=float)
         self._sides = np.array([_SIDES.get(d.prior, 0) for d in dimensions])
         self._favoured = np.array([_favoured_point(d) for d in dimensions])
+        # Loads the compiled kernel now, so that it is no case's cost.
+        PrtSequence(0, np.ones(1), np.zeros(1)).draw(2)
         self._seed = campaign.seed
         self._block = campaign.block or limits.CASES**2
         self._drawn = 0
