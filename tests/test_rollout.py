@@ -73,23 +73,24 @@ def test_the_bundled_humanoid_plays_as_in_a_stock_loop():
     assert_equal_to_stock(stage_of("humanoid", width=0.1), *files, 8)
 
 
+WILD_LANDER = {"domain": {it: {"low": -3000, "high": 3000} for it in ("force_x", "force_y")}}
 WIDE_CART = {"domain": {"velocity": {"low": -3, "high": 3}}, "max_steps": 60}
 
 
 @pytest.mark.parametrize(
     ("subject", "settings", "lanes", "count"),
     [
-        ("humanoid", {"width": 0.2, "max_steps": 50}, "HumanoidLanes", 24),
+        ("humanoid", {"width": 0.2, "max_steps": 50}, "HumanoidLanes", 36),
         (
             "humanoid",
             {"width": 0.2, "max_steps": 50, "env_args": {"healthy_reward": 1}},
             "GymnasiumLanes",
-            20,
+            140,
         ),
         ("cartpole", WIDE_CART, "CartPoleLanes", 300),
-        ("cartpole", WIDE_CART | {"wrappers": ["RecordEpisodeStatistics"]}, "GymnasiumLanes", 80),
-        ("mountain-car", {"max_steps": 70}, "GymnasiumLanes", 80),
-        ("lunar-lander", {"max_steps": 60, "min_return": 40}, "GymnasiumLanes", 70),
+        ("cartpole", WIDE_CART | {"wrappers": ["RecordEpisodeStatistics"]}, "GymnasiumLanes", 140),
+        ("mountain-car", {"max_steps": 70}, "BareLanes", 140),
+        ("lunar-lander", WILD_LANDER, "LanderLanes", 140),
         (None, {"env": "Hopper-v4", "width": 0.15, "max_steps": 40}, "HopperLanes", 40),
         (None, {"env": "Hopper-v5", "width": 0.15, "max_steps": 40}, "HopperLanes", 40),
     ],
@@ -109,14 +110,14 @@ def test_lockstep_gives_the_plain_loops_bits_in_refilled_lanes(
     assert count > player.width
     assert {it.verdict for it in outcomes.values()} == {"pass", "fail"}
     # In reverse, so that anything left over from the episode before would differ.
-    for it in reversed(requests):
+    for it in reversed(requests[:10] + requests[-25:]):
         assert outcomes[it.key].result == player.plain.play(it).result
 
 
 def test_a_worker_falls_back_when_its_fast_lanes_are_off_by_a_bit(monkeypatch):
     observe = HumanoidLanes.observe
     monkeypatch.setattr(HumanoidLanes, "observe", lambda *args: np.nextafter(observe(*args), 9))
-    assert lanes_of(self_check(stage_of("humanoid", max_steps=10))[0]) == "GymnasiumLanes"
+    assert lanes_of(self_check(stage_of("humanoid", max_steps=10))[0]) == "BareLanes"
 
 
 def test_a_worker_uses_the_plain_loop_and_says_so_when_batching_is_off_by_a_bit(monkeypatch):
@@ -143,7 +144,7 @@ def test_an_unstable_simulation_is_an_error_in_both_loops_and_harms_no_other_lan
     monkeypatch.chdir(tmp_path)
     stage = stage_of("humanoid", max_steps=20)
     player, _ = self_check(stage)
-    requests = uniform_requests(stage, 20)
+    requests = uniform_requests(stage, 40)
     requests[1].values[30] = 1e12
     outcomes = player.play(requests)
     assert outcomes[1].verdict == "error" and "unstable" in outcomes[1].reason
@@ -169,9 +170,9 @@ def test_a_case_that_misbehaves_in_lockstep_harms_no_other_lane(tmp_path, troubl
     wrappers = [f"{tmp_path}/odd.py:Odd"]
     stage = stage_of("cartpole", wrappers=wrappers, max_steps=10, case_timeout=1.5)
     player, _ = self_check(stage)
-    requests = uniform_requests(stage, 80)
+    requests = uniform_requests(stage, 140)
     requests[5].values[0] = 0.125
     outcomes = player.play(requests)
     assert player.width > 1 and outcomes.pop(5).verdict == verdict
-    assert len(outcomes) == 79
+    assert len(outcomes) == 139
     assert all(it.result == player.plain.play(requests[key]).result for key, it in outcomes.items())

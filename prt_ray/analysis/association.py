@@ -82,4 +82,4 @@ def _prior(failing: np.ndarray, passing: np.ndarray) -> str | float:
 
 
 def _short(value: float, span: float) -> float:
-    return round(value, 2 - int(np.floor(np.log10(span))))
+    return round(value, 3 - int(np.floor(np.log10(span)))) + 0.0  # never -0

@@ -15,10 +15,11 @@ from prt_ray.rollout.lockstep import LockstepLoop
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.player import Player
 from prt_ray.rollout.stage import Request, Stage
+from prt_ray.subjects.lunar_lander import LunarLander
 from prt_ray.versions import differences, library_versions
 
 # One wrong bit shows in the hash at once. A user's subject is played whole, since its case may
-# first matter late in an episode.
+# first matter late in an episode, and so is the lander, since its lanes judge the landing.
 BUILT_IN_PROBE_STEPS = 100
 
 NOT_DETERMINISTIC = (
@@ -82,9 +83,13 @@ def self_check(stage: Stage, probe_seed: int = 0) -> tuple[Player, Findings]:
     return player, Findings(fingerprint, stage.agent.description, player.width, notices)
 
 
+def _is_probed_whole(stage: Stage) -> bool:
+    return stage.setup.is_custom or isinstance(stage.subject, LunarLander)
+
+
 def _probes(stage: Stage, seed: int) -> list[Request]:
     domain, found = stage.setup.domain, []
-    steps = limits.STEPS if stage.setup.is_custom else BUILT_IN_PROBE_STEPS
+    steps = limits.STEPS if _is_probed_whole(stage) else BUILT_IN_PROBE_STEPS
     for values in domain.from_unit(
         np.random.default_rng(seed).random((1000, len(domain)))
     ).tolist():
@@ -102,7 +107,9 @@ def _faithful_lockstep(
     stage: Stage, probes: list[Request], expected: dict[int, Outcome]
 ) -> Callable[[], LockstepLoop] | None:
     step_s = min(expected[p.key].duration_s / (expected[p.key].steps or 1) for p in probes)
-    for make_lanes in lanes.candidates(stage, step_s):
+    steps = max(expected[probe.key].steps or 1 for probe in probes)
+    episode_s = step_s * (steps if _is_probed_whole(stage) else stage.max_steps)
+    for make_lanes in lanes.candidates(stage, episode_s):
 
         def make(make_lanes: Callable[[], lanes.Lanes] = make_lanes) -> LockstepLoop:
             made = make_lanes()

@@ -1,6 +1,7 @@
 """The rollout actor: one core that plays the cases it is dealt."""
 
 import faulthandler
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -46,6 +47,8 @@ class Worker:
                 player, found = self_check(stage, probe_seed)
             self._players.append(player)
             findings.append(found)
+        # What is loaded stays, and the collector would go through all of torch again and again.
+        gc.freeze()
         return findings
 
     def play(self, orders: list[Order], seconds: float) -> list[tuple[Key, Outcome]]:

@@ -18,7 +18,7 @@ from prt_ray.generators import sources
 from prt_ray.rollout.self_check import self_check
 from prt_ray.rollout.stage import Request, Stage
 
-SMALL = {"cartpole": 6000, "lunar-lander": 640, "mountain-car": 8000, "hopper": 1000}
+SMALL = {"cartpole": 6000, "lunar-lander": 768, "mountain-car": 4000, "hopper": 1000}
 """The cases of a launch, enough for some ten seconds."""
 HUMANOID_CASES = 64
 BASELINE_S, TUNING_S = 4.0, 1.0

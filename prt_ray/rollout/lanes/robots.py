@@ -3,7 +3,11 @@
 Each sum keeps the order and the precision that Gymnasium's has, or the bits would differ.
 """
 
+import ctypes
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import mujoco
@@ -17,6 +21,7 @@ from prt_ray.subjects.base import Episode
 class RobotLanes(ArrayLanes):
     """One model, and one MjData a lane."""
 
+    width = 32
     needs_contact_forces = False
 
     def __init__(self, stage: Stage) -> None:
@@ -56,13 +61,14 @@ class RobotLanes(ArrayLanes):
     def advance(self, live: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, Any]:
         robot = self.robot
         model, frames = robot.model, robot.frame_skip
-        for lane, action in zip(live.tolist(), actions.astype(float), strict=True):
-            data = self._data[lane]
-            self._controls[lane][:] = action
-            mujoco.mj_step(model, data, frames)
-            if self.needs_contact_forces:
-                mujoco.mj_rnePostConstraint(model, data)
-            np.concatenate(self._views[lane], out=self._rows[lane])
+        with _without_profiling():
+            for lane, action in zip(live.tolist(), actions.astype(float), strict=True):
+                data = self._data[lane]
+                self._controls[lane][:] = action
+                mujoco.mj_step(model, data, frames)
+                if self.needs_contact_forces:
+                    mujoco.mj_rnePostConstraint(model, data)
+                np.concatenate(self._views[lane], out=self._rows[lane])
         read = self._read if len(live) == self.width else self._read[live]
         x, healthy = self.forward_position(read), self.is_healthy(read)
         speed = (x - self._x[live]) / robot.dt
@@ -78,7 +84,6 @@ class RobotLanes(ArrayLanes):
 
 
 class HumanoidLanes(RobotLanes):
-    width = 16
     needs_contact_forces = True
 
     def __init__(self, stage: Stage) -> None:
@@ -92,7 +97,8 @@ class HumanoidLanes(RobotLanes):
         body, joint = (1, 6) if self.is_v5 else (0, 0)
         inertial = [data.cinert[body:], data.cvel[body:]]
         forces = [data.qfrc_actuator[joint:], data.cfrc_ext[body:]]
-        return [data.qpos[2:], data.qvel, *inertial, *forces, data.xipos, data.cfrc_ext]
+        scored = [data.xipos, data.cfrc_ext] if self.is_v5 else [data.xipos]
+        return [data.qpos[2:], data.qvel, *inertial, *forces, *scored]
 
     def forward_position(self, read: np.ndarray) -> np.ndarray:
         bodies = len(self._masses)
@@ -116,8 +122,6 @@ class HumanoidLanes(RobotLanes):
 
 
 class HopperLanes(RobotLanes):
-    width = 32
-
     def readings(self, data: Any) -> list[np.ndarray]:
         return [data.qpos, data.qvel]
 
@@ -137,6 +141,26 @@ class HopperLanes(RobotLanes):
 
     def cost(self, read: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.robot._ctrl_cost_weight * np.square(actions).sum(axis=1)
+
+
+@contextmanager
+def _without_profiling() -> Iterator[None]:
+    """MuJoCo's Python bindings time each stage of each step, which takes 7% of Humanoid's."""
+    clock = _profiler_clock()
+    saved, clock.value = clock.value, None
+    try:
+        yield
+    finally:
+        clock.value = saved
+
+
+@cache
+def _profiler_clock() -> ctypes.c_void_p:
+    """The C library's own callback: `set_mjcb_time(None)` only puts the bindings' clock back."""
+    try:
+        return ctypes.c_void_p.in_dll(ctypes.CDLL(mujoco._functions.__file__), "mjcb_time")
+    except (AttributeError, OSError, ValueError):
+        return ctypes.c_void_p()
 
 
 def _within(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
