@@ -37,6 +37,8 @@ def verdict(repeats: list[Record]) -> str:
     """The comparison in a sentence."""
     costs = costs_of(repeats)
     known = {name: it.mean for name, it in costs.items() if it.mean is not None}
+    if not costs:
+        return "There are no repeats, so no costs are compared."
     if not known:
         return "No generator found a failure in every repeat, so no mean cost is known."
     best = min(known, key=known.__getitem__)
