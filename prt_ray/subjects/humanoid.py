@@ -39,8 +39,8 @@ class Humanoid(MujocoSubject):
 
 
 class WideHumanoid(Humanoid):
-    width = 0.03
-    default_cases = 800
+    width = 0.033
+    default_cases = 700
 
 
 class HumanoidV5(Humanoid):
