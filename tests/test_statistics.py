@@ -28,7 +28,7 @@ def test_the_papers_repeats_give_its_table_3(reference):
         for i, name in enumerate(["mdpfuzz", "curefuzz", "g-model", "map-elites", "random"])
     }
     repeats, checked = pd.read_csv(reference / "first-failure.csv").assign(censored=False), 0
-    for column, subject in enumerate(["cartpole", "lunar-lander", "mountain-car"]):
+    for column, subject in enumerate(["cartpole", "lunar-lander", "mountain-car", "humanoid"]):
         found = costs_of(repeats[repeats.subject == subject].to_dict("records"))
         for generator, own in found.items():
             means, tests = printed[generator]

@@ -34,7 +34,7 @@ from prt_ray.versions import library_versions
 # A kill costs little of a short run, and a day's run still has only hundreds of parts.
 PART_EVERY_S = 2.0
 PART_EVERY_SHARE = 0.02
-LARGEST_PART_BYTES = 16 * 2**20
+LARGEST_PART_BYTES = 4 * 2**20
 MOST_LOOSE_ROWS = 1000
 """Rows take far less room as Arrow, but each conversion has a fixed cost."""
 

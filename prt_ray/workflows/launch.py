@@ -17,7 +17,7 @@ from prt_ray.runtime.driver import Runtime
 from prt_ray.runtime.messages import STARTING, Update
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, RUNNING, STOPPED, Run
-from prt_ray.store.status import Activity, Status, read_status, status_of
+from prt_ray.store.status import Activity, Status, at_rest, read_status, status_of
 from prt_ray.store.writer import Writer, new_folder, require_unused
 from prt_ray.subjects import BUILT_IN
 from prt_ray.versions import differences, library_versions
@@ -98,7 +98,9 @@ def _conduct(task: CampaignTask, setup: Setup, connection: Connection, watch: Wa
         with suppress(RunAborted):
             writer.close(ABORTED, str(error).partition("\n")[0])
         raise
-    return read_status(writer.run)
+    # From the tally: reading a long run back would take more memory than playing it did.
+    ended = at_rest(writer.tally, writer.run.progress().get("elapsed_s", 0.0))
+    return status_of(writer.run, writer.run.manifest["state"], writer.tally, ended)
 
 
 def _follow(

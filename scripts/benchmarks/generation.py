@@ -62,13 +62,13 @@ def blocks() -> Repeat:
         _draw_seconds(47, 100)
         source, started = (
             sources.generated(campaign, domain, None, sources.History()),
-            time.perf_counter(),
+            time.process_time(),
         )
         rates = []
         for total in (10_000, 1_000_000):
             while source.next_id < total:
                 source.take(100)
-            rates.append(total / (time.perf_counter() - started))
+            rates.append(total / (time.process_time() - started))
         return [
             Ratio(
                 f"PRT in blocks of {BLOCK}, 1,000,000 / first 10,000", rates[1], rates[0], "cases/s"
@@ -79,6 +79,6 @@ def blocks() -> Repeat:
 
 
 def _draw_seconds(dimensions: int, count: int) -> float:
-    generator, started = Prt(Domain.unit_cube(dimensions), Campaign()), time.perf_counter()
+    generator, started = Prt(Domain.unit_cube(dimensions), Campaign()), time.process_time()
     generator.draw(count)
-    return time.perf_counter() - started
+    return time.process_time() - started

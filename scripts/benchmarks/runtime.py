@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import psutil
-from support import TOYS, cli, start, toy
+from support import TOYS, cli, start
 
 from benchmarks import Ratio, Repeat
 from benchmarks.launching import timed_launch
@@ -66,7 +66,18 @@ def resume() -> Repeat:
 def _cheap_run(cases: int) -> dict[tuple[str, str], float]:
     figures: dict[tuple[str, str], float] = {}
     with tempfile.TemporaryDirectory() as run:
-        words = [*toy("Corner"), "--generator", "random", "--cases", cases, "--json", "--out", run]
+        words = [
+            "cartpole",
+            "--set",
+            "max_steps=1",
+            "--generator",
+            "random",
+            "--cases",
+            cases,
+            "--json",
+            "--out",
+            run,
+        ]
         with start("launch", *words) as launch:
             watched = {"driver": psutil.Process(launch.pid)}
             while launch.poll() is None:
