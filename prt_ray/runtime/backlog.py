@@ -55,6 +55,11 @@ class Backlog:
         return bool(self._suspects)
 
     @property
+    def learns(self) -> bool:
+        """Whether any job's cases wait for its results."""
+        return any(account.job.lag for account in self.jobs.values())
+
+    @property
     def useful_workers(self) -> int:
         left = [(it.job.stop_id - it.released, it.job.lag) for it in self.jobs.values()]
         return sum(min(cases, lag or cases) for cases, lag in left)

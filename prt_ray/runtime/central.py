@@ -109,7 +109,7 @@ class Central:
         accounts = self._backlog.jobs.values()
         if accounts and not any(account.source for account in accounts):
             return STARTING_GENERATOR  # compiling it the first time, or restoring it
-        learns = any(account.job.lag for account in accounts)
+        learns = self._backlog.learns
         is_short = self._dispatcher.has_idle_hands if learns else self._is_generating
         # Averaged, since any one look can catch a passing moment.
         self._starved += 0.1 * ((is_short and not self._backlog.has_cases) - self._starved)

@@ -15,7 +15,9 @@ from prt_ray.rollout.stage import timed_out, unplayed
 from prt_ray.runtime.backlog import Backlog
 from prt_ray.runtime.worker import Key, Order
 
-SHORTEST_SLICE_S = 0.2
+SLICE_S = 0.2
+SHORTEST_SLICE_S = 0.01
+SLICES_IN_A_WAVE = 10
 CALLS_A_SECOND = 400
 """Slices grow with the pool, so that the central actor makes no more calls than this."""
 CALLS_IN_FLIGHT = 2
@@ -73,7 +75,7 @@ class Dispatcher:
         backlog = self._backlog
         calls: deque[Any] = deque()
         while True:
-            slice_s = max(SHORTEST_SLICE_S, len(self.hands) / CALLS_A_SECOND)
+            slice_s = self._slice_s(hand)
             self._resize(hand, slice_s)
             while len(calls) < CALLS_IN_FLIGHT and not backlog.has_suspects:
                 workers = max(len(self.hands), self.expected_hands)
@@ -91,6 +93,14 @@ class Dispatcher:
             else:
                 self._idle.append(waiter := asyncio.get_running_loop().create_future())
                 await waiter
+
+    def _slice_s(self, hand: Hand) -> float:
+        slice_s = SLICE_S
+        if self._backlog.learns and hand.episode_s:
+            # A new case waits for the calls ahead of it, and a learner waits for that case.
+            wave_s = hand.episode_s * max(len(hand.held), 1)
+            slice_s = min(max(wave_s / SLICES_IN_A_WAVE, SHORTEST_SLICE_S), SLICE_S)
+        return max(slice_s, len(self.hands) / CALLS_A_SECOND)
 
     def _resize(self, hand: Hand, slice_s: float) -> None:
         """Enough to fill the lanes, and to keep them full until the call after next."""
