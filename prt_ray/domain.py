@@ -11,6 +11,8 @@ import numpy as np
 from prt_ray import limits
 from prt_ray.errors import BadInput, did_you_mean
 
+NEAR_COPY = 0.1
+"""Cases within this root mean square distance in the unit cube count as one."""
 PRIORS = ("boundary", "middle", "low", "high")
 
 Prior = str | float | None

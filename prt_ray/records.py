@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 PASS, FAIL, ERROR, TIMEOUT = VERDICTS = ("pass", "fail", "error", "timeout")
+RESULT_FIELDS = ("verdict", "reason", "steps", "episode_return", "margin", "trajectory_hash")
+"""The part of an outcome that a case decides, wherever and whenever it is played."""
 
 
 class Case(NamedTuple):
@@ -31,8 +33,7 @@ class Outcome(NamedTuple):
 
     @property
     def result(self) -> tuple[Any, ...]:
-        """The part that a case decides, wherever and whenever it is played."""
-        return self[:6]
+        return tuple(getattr(self, name) for name in RESULT_FIELDS)
 
     @property
     def was_judged(self) -> bool:

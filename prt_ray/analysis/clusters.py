@@ -8,9 +8,8 @@ from scipy.cluster import hierarchy
 
 from prt_ray.analysis.association import associations
 from prt_ray.analysis.sample import Sample
+from prt_ray.domain import NEAR_COPY
 
-NEAR_COPY = 0.1
-"""Root mean square distance in the unit cube."""
 LEAST_GAP = 0.2
 """Clusters lie at least this far apart: in the start, or in log10 of the steps halved."""
 MOST_REASONS, MOST_PLACES = 8, 6

@@ -4,6 +4,7 @@ import hashlib
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -109,11 +110,12 @@ def _faithful_lockstep(
     step_s = min(expected[p.key].duration_s / (expected[p.key].steps or 1) for p in probes)
     steps = max(expected[probe.key].steps or 1 for probe in probes)
     episode_s = step_s * (steps if _is_probed_whole(stage) else stage.max_steps)
+    policy_for = cache(stage.agent.batch_policy)  # building one tries every batch size
     for make_lanes in lanes.candidates(stage, episode_s):
 
         def make(make_lanes: Callable[[], lanes.Lanes] = make_lanes) -> LockstepLoop:
             made = make_lanes()
-            policy = stage.agent.batch_policy(made.width)
+            policy = policy_for(made.width)
             assert policy
             return LockstepLoop(stage, made, policy)
 

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput, describe
-from prt_ray.records import Outcome
+from prt_ray.records import RESULT_FIELDS, Outcome
 from prt_ray.store.folder import Folder
 from prt_ray.store.lock import lock_for
 from prt_ray.store.parts import EMPTY, GENERATOR, RESULTS, encode, part_name
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from prt_ray.generators.sources import History
 
 FORMAT_VERSION = 1
+PARTS_AT_ONCE = 16
 MANIFEST, PROGRESS, STOP_REQUEST, INPUTS = "manifest.json", "progress.json", ".stop", "inputs"
 TRIAGE, SHRUNK, REPORT = "triage.parquet", "shrunk.parquet", "report.html"
 RUNNING, FINISHED, STOPPED, ABORTED, DEAD = "running", "finished", "stopped", "aborted", "dead"
@@ -83,10 +84,14 @@ class Run:
         self.folder.write(STOP_REQUEST, b"")
 
     def results(self, columns: Sequence[str] | None = None) -> pa.Table:
+        return pa.concat_tables(self.result_parts(columns))
+
+    def result_parts(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        """The results in order, without holding all of them at once."""
         return self._read_parts(RESULTS, columns)
 
     def generator_facts(self, columns: Sequence[str], cases: int) -> pa.Table:
-        return self._read_parts(GENERATOR, columns).slice(0, cases)
+        return pa.concat_tables(self._read_parts(GENERATOR, columns)).slice(0, cases)
 
     def side_table(self, name: str) -> pa.Table | None:
         """A table that an analysis left in the run, such as TRIAGE."""
@@ -111,7 +116,7 @@ class Run:
     def history(self, with_outcomes: bool) -> "History":
         from prt_ray.generators.sources import History
 
-        results = self.results(Outcome._fields[:6] if with_outcomes else ["case_id"])
+        results = self.results(RESULT_FIELDS if with_outcomes else ["case_id"])
         facts = self.generator_facts(["draws", "summary"], len(results))
         outcomes: tuple[Outcome, ...] = ()
         if with_outcomes:
@@ -161,7 +166,7 @@ class Run:
             table |= {"cases": played, "max_failures": None, "time_limit": None}
         return table
 
-    def _read_parts(self, subfolder: str, columns: Sequence[str] | None) -> pa.Table:
+    def _read_parts(self, subfolder: str, columns: Sequence[str] | None) -> Iterator[pa.Table]:
         def read(name: str) -> pa.Table:
             with self._reading(f"{subfolder}/{name}"), self.folder.open(f"{subfolder}/{name}") as f:
                 return pq.ParquetFile(f).read(columns and list(columns), use_threads=False)
@@ -169,17 +174,20 @@ class Run:
         with self._reading(RESULTS):
             # Listed from the results: a twin is written first, and counts once its part is there.
             names = [name for name in self.folder.names(RESULTS) if name.startswith("part-")]
-        with ThreadPoolExecutor(2 if self.folder.path else 16) as pool:
-            tables = list(pool.map(read, names or [EMPTY]))
+        if not names:
+            yield read(EMPTY)
         rows = 0
-        for name, table in zip(names, tables, strict=False):
-            if name != part_name(rows):
-                raise BadInput(
-                    f"{self} has a hole: {RESULTS}/{part_name(rows)} should come before {name}. "
-                    "Put it back, or remove the later parts and resume."
-                )
-            rows += len(table)
-        return pa.concat_tables(tables)
+        with ThreadPoolExecutor(2 if self.folder.path else PARTS_AT_ONCE) as pool:
+            for start in range(0, len(names), PARTS_AT_ONCE):
+                some = names[start : start + PARTS_AT_ONCE]
+                for name, table in zip(some, pool.map(read, some), strict=True):
+                    if name != part_name(rows):
+                        raise BadInput(
+                            f"{self} has a hole: {RESULTS}/{part_name(rows)} should come before "
+                            f"{name}. Put it back, or remove the later parts and resume."
+                        )
+                    rows += len(table)
+                    yield table
 
     @contextmanager
     def _reading(self, name: str) -> Iterator[None]:

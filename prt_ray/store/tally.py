@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from prt_ray.records import FAIL, Row
@@ -33,15 +34,19 @@ class Tally:
 
     @classmethod
     def of(cls, run: Run) -> "Tally":
-        table = run.results(["case_id", "verdict", *_SHOWN])
-        counts = pc.value_counts(table["verdict"]).to_pylist()
-        tally = cls(Counter({count["values"]: count["counts"] for count in counts}))
+        tally = cls()
+        for part in run.result_parts(["case_id", "verdict", *_SHOWN]):
+            tally._add_stored(part)
+        return tally
+
+    def _add_stored(self, table: pa.Table) -> None:
+        for count in pc.value_counts(table["verdict"]).to_pylist():
+            self.verdicts[count["values"]] += count["counts"]
         # Not `equal`, since comparing with a Python scalar would import pandas.
         failures = table.filter(pc.starts_with(table["verdict"], FAIL)).drop_columns("verdict")
-        for part in (failures[:1], failures[max(1, len(failures) - LATEST) :]):
-            for failure in part.to_pylist():
-                tally._note(failure)
-        return tally
+        for end in (failures[:1], failures[max(1, len(failures) - LATEST) :]):
+            for failure in end.to_pylist():
+                self._note(failure)
 
     def _note(self, failure: dict[str, Any]) -> None:
         self.latest_failures.append(failure)

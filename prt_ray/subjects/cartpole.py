@@ -1,18 +1,18 @@
 """CartPole, from a chosen state of cart and pole."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from prt_ray.domain import Real
-from prt_ray.subjects.base import Episode, Subject
+from prt_ray.subjects.base import Episode
+from prt_ray.subjects.classic_control import ClassicControl
 
 TRACK = 2.4
 TILT = math.radians(12)
 
 
-class CartPole(Subject):
+class CartPole(ClassicControl):
     env_id = "CartPole-v1"
     domain = {
         "position": Real(-0.9, 0.9),
@@ -20,14 +20,7 @@ class CartPole(Subject):
         "angle": Real(-math.pi / 60, math.pi / 60),
         "angular_velocity": Real(-math.pi / 90, math.pi / 90),
     }
-    reuse_env = True
-    default_cases = 5000
     bundled_agent = "cartpole"
-
-    def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
-        env.reset(seed=seed)
-        env.unwrapped.state = np.array(list(case.values()))
-        return env.unwrapped.state.astype(np.float32)
 
     def failure(self, episode: Episode) -> str | None:
         if not episode.terminated:

@@ -7,14 +7,13 @@ from typing import Any
 import pyarrow.compute as pc
 
 from prt_ray.errors import BadInput
-from prt_ray.records import Outcome
+from prt_ray.records import RESULT_FIELDS
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.rendering import Camera
 from prt_ray.rollout.stage import Request, Stage
 from prt_ray.store.run import SHRUNK, Run
 from prt_ray.versions import differences, library_versions
 
-COMPARED = Outcome._fields[:6]
 FILMING_TIMEOUT_S = 3600.0
 
 
@@ -48,8 +47,8 @@ def replay(location: str, case_id: int, shrunk: bool, video: Path | None) -> Rep
         video_matches = loop.play(request, camera).result == outcome.result
         loop.close()
         camera.finish()
-    stored = {name: row[name] for name in COMPARED}
-    replayed = dict(zip(COMPARED, outcome.result, strict=True))
+    stored = {name: row[name] for name in RESULT_FIELDS}
+    replayed = dict(zip(RESULT_FIELDS, outcome.result, strict=True))
     return Replay(
         case_id,
         stored == replayed,
@@ -63,7 +62,7 @@ def replay(location: str, case_id: int, shrunk: bool, video: Path | None) -> Rep
 
 
 def _stored_row(run: Run, case_id: int) -> dict[str, Any]:
-    results = run.results([*COMPARED, *run.domain.columns])
+    results = run.results([*RESULT_FIELDS, *run.domain.columns])
     if not 0 <= case_id < len(results):
         held = f"cases 0 to {len(results) - 1}" if len(results) else "no cases yet"
         raise BadInput(f"{run} has no case {case_id}: it holds {held}.")

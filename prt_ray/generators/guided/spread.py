@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from prt_ray.generators.guided.territory import NEAR_COPY, Territory, distances
+from prt_ray.domain import NEAR_COPY
+from prt_ray.generators.guided.territory import Territory, distances
 
 TRIES_PER_FAILURE = 24
 MOST_TRIES = 10 * TRIES_PER_FAILURE

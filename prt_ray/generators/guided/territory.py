@@ -5,9 +5,8 @@ from collections import deque
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from prt_ray.domain import Categorical, Domain, Integer
+from prt_ray.domain import NEAR_COPY, Categorical, Domain, Integer
 
-NEAR_COPY = 0.1
 # These bound the cost of a case, however long the run and however many its dimensions.
 MOST_FAILURES = 2048
 MOST_FAILURE_VALUES = 2**16

@@ -41,7 +41,7 @@ class Columns(NamedTuple):
 
     values: np.ndarray  # [dim, slot]; a hole repeats the value after it, so it adds no gap
     owners: np.ndarray  # [dim, slot], the case in that slot
-    slots: np.ndarray  # [dim, case], the inverse of `owners`
+    slots: np.ndarray  # [case, dim], the inverse of `owners`; one cache line serves many dims
     signposts: np.ndarray  # [dim, step], a slot at or before the values in that step of [0, 1]
     top: np.ndarray  # [dim], the last slot with a case in it
     block_gaps: np.ndarray  # [dim, block], the widest gap that starts in the block
@@ -128,13 +128,13 @@ def _build_columns(history: np.ndarray, capacity: int) -> Columns:
     values[:, 0] = 0
     owners = np.full((dims, size), HOLE, np.uint32)
     owners[:, [0, -1]] = BOUND
-    slots = np.empty((dims, FIRST_CASE + capacity), np.uint32)
+    slots = np.empty((FIRST_CASE + capacity, dims), np.uint32)
     signposts = np.empty((dims, len(steps)), np.uint32)
     for dim, column in enumerate(history.T):
         order = column.argsort()
         values[dim, 1 : top + 1] = column[order][next_taken]
         owners[dim][taken] = FIRST_CASE + order
-        slots[dim][FIRST_CASE + order] = taken
+        slots[FIRST_CASE + order, dim] = taken
         signposts[dim] = 1 + values[dim, 1:].searchsorted(steps)
     block_size = math.isqrt(size)
     block_gaps = np.maximum.reduceat(np.diff(values), np.arange(0, size - 1, block_size), axis=1)
@@ -299,7 +299,7 @@ def _insert(columns: Columns, case: int, dim: int, value: float) -> None:
     values, owners = columns.values[dim], columns.owners[dim]
     first = end = _find_slot(columns, dim, value)
     while case != HOLE:
-        columns.slots[dim, case] = end
+        columns.slots[case, dim] = end
         values[end], value = value, values[end]
         owners[end], case = case, owners[end]
         end += 1
@@ -374,16 +374,18 @@ def _recombine_by_sorting(
 def _sort_members(columns: Columns, members: Members, dim: int, size: int) -> None:
     """Fill the sorted arrays with the members, in their order in one dimension."""
     slots, bits = members.sorted_slots[:size], members.slot_bits
-    _gather(columns.slots[dim], members.cases[:size], slots)
+    _gather(columns.slots[:, dim], members.cases[:size], slots)
     for slot in slots:
         bits[uint64(slot >> 6)] |= uint64(1) << uint64(slot & 63)
     rank = uint64(0)
     for index in range(len(bits)):
         word, bits[index] = bits[index], 0
         while word:
-            slots[rank] = uint64(64 * index) + trailing_zeros(word)  # type: ignore[call-arg]
-            rank += uint64(1)
-            word &= word - uint64(1)
+            # Several at a time, as a branch for each is mispredicted. Any surplus is written over.
+            for _ in range(6):
+                members.sorted_slots[rank] = uint64(64 * index) + trailing_zeros(word)  # type: ignore[call-arg]
+                rank += uint64(word != 0)
+                word &= word - uint64(1)
     _gather(columns.values[dim], slots, members.sorted_values)
 
 

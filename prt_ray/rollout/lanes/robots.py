@@ -14,12 +14,15 @@ import mujoco
 import numpy as np
 
 from prt_ray.rollout.lanes.arrays import ArrayLanes
-from prt_ray.rollout.stage import Stage
+from prt_ray.rollout.stage import SimulationError, Stage
 from prt_ray.subjects.base import Episode
+
+# All that the next step depends on, the solver's warm start included.
+STATE = int(mujoco.mjtState.mjSTATE_INTEGRATION)
 
 
 class RobotLanes(ArrayLanes):
-    """One model, and one MjData a lane."""
+    """The lanes take turns in one MjData, which so stays in the CPU's cache."""
 
     width = 32
     needs_contact_forces = False
@@ -28,13 +31,15 @@ class RobotLanes(ArrayLanes):
         super().__init__(stage)
         self.robot = self.env.unwrapped
         self.is_v5 = self.env.spec.version == 5
-        self._data = [mujoco.MjData(self.robot.model) for _ in range(self.width)]
+        model, data = self.robot.model, self.robot.data
         # Views, made once: each look-up on an MjData builds a new array.
-        self._controls = [data.ctrl for data in self._data]
-        self._views = [[part.reshape(-1) for part in self.readings(data)] for data in self._data]
-        self._read = np.zeros((self.width, sum(part.size for part in self._views[0])))
+        self._controls, self._warnings = data.ctrl, data.warning.number
+        self._views = [part.reshape(-1) for part in self.readings(data)]
+        self._read = np.zeros((self.width, sum(part.size for part in self._views)))
         self._rows = list(self._read)
+        self._states = list(np.zeros((self.width, mujoco.mj_stateSize(model, STATE))))
         self._x = np.zeros(self.width)
+        self._is_unstable = np.zeros(self.width, bool)
 
     @abstractmethod
     def readings(self, data: Any) -> list[np.ndarray]:
@@ -53,22 +58,22 @@ class RobotLanes(ArrayLanes):
     def cost(self, read: np.ndarray, actions: np.ndarray) -> np.ndarray: ...
 
     def start(self, lane: int, case: dict[str, Any], max_steps: int) -> None:
-        self.robot.data = self._data[lane]
+        self._is_unstable[lane] = False
         super().start(lane, case, max_steps)
-        np.concatenate(self._views[lane], out=self._rows[lane])
+        self._put_aside(lane, self.robot.model, self.robot.data)
         self._x[lane] = self.forward_position(self._read[lane : lane + 1])[0]
 
     def advance(self, live: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, Any]:
         robot = self.robot
-        model, frames = robot.model, robot.frame_skip
+        model, data, frames = robot.model, robot.data, robot.frame_skip
         with _without_profiling():
             for lane, action in zip(live.tolist(), actions.astype(float), strict=True):
-                data = self._data[lane]
-                self._controls[lane][:] = action
+                mujoco.mj_setState(model, data, self._states[lane], STATE)
+                self._controls[:] = action
                 mujoco.mj_step(model, data, frames)
                 if self.needs_contact_forces:
                     mujoco.mj_rnePostConstraint(model, data)
-                np.concatenate(self._views[lane], out=self._rows[lane])
+                self._put_aside(lane, model, data)
         read = self._read if len(live) == self.width else self._read[live]
         x, healthy = self.forward_position(read), self.is_healthy(read)
         speed = (x - self._x[live]) / robot.dt
@@ -76,11 +81,18 @@ class RobotLanes(ArrayLanes):
         # Version 4 pays the healthy reward on the fatal step too.
         alive = healthy * robot._healthy_reward if self.is_v5 else robot._healthy_reward
         rewards = robot._forward_reward_weight * speed + alive - self.cost(read, actions)
-        return self.observe(read), rewards, ~healthy
+        return self.observe(read), rewards, ~healthy | self._is_unstable[live]
 
     def episode(self, lane: int) -> Episode:
-        self.robot.data = self._data[lane]
+        if self._is_unstable[lane]:
+            raise SimulationError("the simulation went unstable")
         return super().episode(lane)
+
+    def _put_aside(self, lane: int, model: Any, data: Any) -> None:
+        mujoco.mj_getState(model, data, self._states[lane], STATE)
+        np.concatenate(self._views, out=self._rows[lane])
+        if np.count_nonzero(self._warnings):
+            self._is_unstable[lane], self._warnings[:] = True, 0
 
 
 class HumanoidLanes(RobotLanes):
