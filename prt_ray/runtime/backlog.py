@@ -12,6 +12,8 @@ from prt_ray.runtime.worker import Key, Order
 LEAST_READY = 256
 LEAST_WINDOW = 20_000
 """Results wait behind a slow case; past this many, generation waits too."""
+DELIVERY = 2000
+"""This many rows go to the driver at once. If it falls behind, generation waits for it."""
 
 
 @dataclass
@@ -37,6 +39,7 @@ class Backlog:
         self._ready: deque[Key] = deque()
         self._suspects: deque[Key] = deque()
         self._outbox: dict[int, list[Row]] = {}
+        self._uncollected = 0
 
     def open(self, name: int, job: Job) -> None:
         self.jobs[name] = Account(job, made=job.first_id, released=job.first_id)
@@ -66,11 +69,13 @@ class Backlog:
 
     def room(self, name: int) -> int:
         """How many cases the job may generate now."""
+        if self._uncollected >= max(DELIVERY, self.demand):
+            return 0
         account = self.jobs[name]
         share = math.ceil(max(LEAST_READY, 2 * self.demand) / len(self.jobs))
         # Refilled from half empty, so that cases are made in batches.
         queue = share - account.ready if account.ready <= share // 2 else 0
-        window = max(LEAST_WINDOW, 8 * self.demand) - len(self._outbox.get(name, ()))
+        window = max(LEAST_WINDOW, 8 * self.demand)
         last = min(account.job.stop_id, account.released + min(window, account.job.lag or window))
         return min(queue, last - account.made)
 
@@ -99,16 +104,16 @@ class Backlog:
         self._suspects.extend(key for key in sorted(keys) if key[0] in self.jobs)
 
     def finish(self, finished: list[tuple[Key, Outcome]]) -> bool:
-        """Record outcomes. True if that completes a job."""
+        """Record outcomes. True if that completes a job or a delivery."""
         self._held -= len(finished)
         for (name, case_id), outcome in finished:
             if account := self.jobs.get(name):
                 account.outcomes[case_id] = outcome
         names = {name for (name, _), _ in finished if name in self.jobs}
-        return sum(self._release(name) for name in names) > 0
+        return sum(self._release(name) for name in names) > 0 or self._uncollected >= DELIVERY
 
     def collect(self) -> dict[int, list[Row]]:
-        rows, self._outbox = self._outbox, {}
+        rows, self._outbox, self._uncollected = self._outbox, {}, 0
         return rows
 
     def _orders(self, keys: list[Key]) -> list[Order]:
@@ -130,6 +135,7 @@ class Backlog:
             self._outbox.setdefault(name, []).append((account.cases.pop(account.released), outcome))
             account.source.tell(outcome)
             account.released += 1
+            self._uncollected += 1
         if is_complete := account.released == account.job.stop_id:
             del self.jobs[name]
         return is_complete

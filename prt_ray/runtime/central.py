@@ -22,7 +22,7 @@ from prt_ray.runtime.pool import Pool
 
 GENERATION_TURN_S = 0.02
 GATHER_S = 0.2
-"""How long results gather before they go to the driver, unless a job completes."""
+"""How long results gather before they go to the driver, unless they are many or end a job."""
 SLOW_GENERATOR = "workers are waiting for the generator; with PRT, --set block=1000 speeds it up"
 SHORT_LAG = "workers are waiting for the generator to hear results; a larger --set lag=N feeds more"
 
@@ -56,9 +56,10 @@ class Central:
         with suppress(TimeoutError):
             await asyncio.wait_for(self._has_news.wait(), GATHER_S)
         self._has_news.clear()
-        pool = self._pool
+        pool, rows = self._pool, self._backlog.collect()
+        self._may_generate.set()
         return Update(
-            rows=self._backlog.collect(),
+            rows=rows,
             workers=len(self._dispatcher.hands),
             waiting=pool.waiting or self._bottleneck(),
             findings=pool.findings,
@@ -67,9 +68,9 @@ class Central:
             error=self._error,
         )
 
-    def _changed(self, completed_job: bool) -> None:
+    def _changed(self, is_urgent: bool) -> None:
         self._may_generate.set()
-        if completed_job:
+        if is_urgent:
             self._has_news.set()
 
     async def _generate(self) -> None:

@@ -22,7 +22,7 @@ CALLS_A_SECOND = 400
 """Slices grow with the pool, so that the central actor makes no more calls than this."""
 CALLS_IN_FLIGHT = 2
 """One waits behind the one that runs, so a worker never waits for the network."""
-LARGEST_HOLDING = 4096
+LARGEST_HOLDING = 1024
 STRIKES = 3
 """A case is blamed for this many deaths when played alone; fewer could be pre-emptions."""
 
@@ -41,7 +41,7 @@ class Hand:
 
 class Dispatcher:
     def __init__(self, backlog: Backlog, timeout_s: float, changed: Callable[[bool], None]) -> None:
-        """`changed` hears of each change to the backlog, and whether it completed a job."""
+        """`changed` hears of each change to the backlog, and whether the driver should too."""
         self._backlog, self._timeout_s, self._changed = backlog, timeout_s, changed
         self.hands: set[Hand] = set()
         self.expected_hands = 1

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from prt_ray.records import FAIL, Row
+from prt_ray.records import FAIL, PASS, Row
 from prt_ray.store.run import Run
 
 LATEST = 5
@@ -24,6 +24,10 @@ class Tally:
     @property
     def cases(self) -> int:
         return self.verdicts.total()
+
+    @property
+    def judged(self) -> int:
+        return self.verdicts[PASS] + self.verdicts[FAIL]
 
     def add(self, rows: Iterable[Row]) -> None:
         for case, outcome in rows:

@@ -10,7 +10,7 @@ from prt_ray.domain import Domain
 from prt_ray.errors import RunHopeless
 from prt_ray.generators import sources
 from prt_ray.generators.sources import History, ListedSource, Source
-from prt_ray.records import FAIL, PASS, Row
+from prt_ray.records import FAIL, Row
 from prt_ray.rollout.self_check import Fingerprint
 from prt_ray.runtime.messages import Job, Update
 from prt_ray.store.run import Run
@@ -53,18 +53,25 @@ class CampaignTask:
 
     def accept(self, rows: list[Row]) -> None:
         rows, tally = self.wanted(rows), self.writer.tally
-        opening = rows[: max(1, HOPELESS_AFTER - tally.cases)]
-        self.writer.append(opening)
-        if opening and not (tally.verdicts[PASS] or tally.verdicts[FAIL]):
-            case, outcome = rows[0]
-            trouble = f"case {case.case_id}: {outcome.traceback or outcome.reason}"
-            self._first_trouble = self._first_trouble or trouble.rstrip()
-            if tally.cases >= min(HOPELESS_AFTER, self.campaign.cases or HOPELESS_AFTER):
-                raise RunHopeless(
-                    f"All of the first {tally.cases:,} cases ended in an error or a time-out. "
-                    f"Correct the subject or the agent, and launch again.\n\n{self._first_trouble}"
-                )
-        self.writer.append(rows[len(opening) :])
+        if rows and not tally.judged:
+            # The first rows go alone, so that where a hopeless run ends is not up to timing.
+            opening = max(1, HOPELESS_AFTER - tally.cases)
+            self.writer.append(rows[:opening])
+            self._require_hope(rows[0])
+            rows = rows[opening:]
+        self.writer.append(rows)
+
+    def _require_hope(self, row: Row) -> None:
+        (case, outcome), tally = row, self.writer.tally
+        if tally.judged:
+            return
+        trouble = f"case {case.case_id}: {outcome.traceback or outcome.reason}"
+        self._first_trouble = self._first_trouble or trouble.rstrip()
+        if tally.cases >= min(HOPELESS_AFTER, self.campaign.cases or HOPELESS_AFTER):
+            raise RunHopeless(
+                f"All of the first {tally.cases:,} cases ended in an error or a time-out. "
+                f"Correct the subject or the agent, and launch again.\n\n{self._first_trouble}"
+            )
 
     def wanted(self, rows: list[Row]) -> list[Row]:
         """`rows` up to the failure that completes the campaign."""

@@ -2,7 +2,9 @@
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from statistics import mean
 
 import numpy as np
 import prt_oracle
@@ -45,37 +47,39 @@ def against_numpy() -> Repeat:
 
 def growth() -> Repeat:
     _draw_seconds(2, 100)
-    return lambda: [
-        Ratio(
-            f"PRT in {m} dimensions, 100,000 / 10,000",
-            _draw_seconds(m, 100_000),
-            _draw_seconds(m, 10_000),
-            "s",
-        )
-        for m in (2, 4)
-    ]
+
+    def ratio(dimensions: int) -> Ratio:
+        # The short run takes a moment, so it is repeated on both sides of the long one.
+        short = [_draw_seconds(dimensions, 10_000) for _ in range(5)]
+        long = _draw_seconds(dimensions, 100_000)
+        short += [_draw_seconds(dimensions, 10_000) for _ in range(5)]
+        return Ratio(f"PRT in {dimensions} dimensions, 100,000 / 10,000", long, mean(short), "s")
+
+    return lambda: [ratio(2), ratio(4)]
 
 
 def blocks() -> Repeat:
+    campaign, domain = Campaign.parse({"block": BLOCK}), Domain.unit_cube(47)
+    fresh = partial(sources.generated, campaign, domain, None, sources.History())
+    _draw_seconds(47, 100)
+
     def repeat() -> list[Ratio]:
-        campaign, domain = Campaign.parse({"block": BLOCK}), Domain.unit_cube(47)
-        _draw_seconds(47, 100)
-        source, started = (
-            sources.generated(campaign, domain, None, sources.History()),
-            time.process_time(),
-        )
-        rates = []
-        for total in (10_000, 1_000_000):
-            while source.next_id < total:
-                source.take(100)
-            rates.append(total / (time.process_time() - started))
-        return [
-            Ratio(
-                f"PRT in blocks of {BLOCK}, 1,000,000 / first 10,000", rates[1], rates[0], "cases/s"
-            )
-        ]
+        # A fresh start follows each tenth of the long run, so that a drift cancels.
+        long, long_s, short_s = fresh(), 0.0, 0.0
+        for _ in range(10):
+            long_s += _take_seconds(long, 100_000)
+            short_s += _take_seconds(fresh(), 10_000)
+        name = f"PRT in blocks of {BLOCK}, 1,000,000 / first 10,000"
+        return [Ratio(name, 1_000_000 / long_s, 100_000 / short_s, "cases/s")]
 
     return repeat
+
+
+def _take_seconds(source: sources.Source, count: int) -> float:
+    started = time.process_time()
+    for _ in range(count // 100):
+        source.take(100)
+    return time.process_time() - started
 
 
 def _draw_seconds(dimensions: int, count: int) -> float:

@@ -21,7 +21,7 @@ from prt_ray.rollout.stage import Request, Stage
 SMALL = {"cartpole": 6000, "lunar-lander": 768, "mountain-car": 4000, "hopper": 1000}
 """The cases of a launch, enough for some ten seconds."""
 HUMANOID_CASES = 64
-BASELINE_S, TUNING_S = 4.0, 1.0
+BASELINE_S, TUNING_S = 4.0, 2.0
 
 
 def humanoid() -> Repeat:
@@ -61,7 +61,7 @@ def two_workers() -> Repeat:
 
     def repeat() -> list[Ratio]:
         ours = timed_launch("humanoid", 2, **settings).steps_per_s
-        return [Ratio(f"Humanoid, two workers / {name}", ours, rate(BASELINE_S), "steps/s")]
+        return [Ratio(f"Humanoid, two workers / {name}", ours, rate(2 * BASELINE_S), "steps/s")]
 
     return repeat
 
@@ -107,7 +107,9 @@ def _best_vector(
     cases = _cases(setup)
 
     def rate(kind: str, size: int, seconds: float) -> float:
-        envs = kinds[kind]([partial(stock.FromCases, setup.subject, cases, i) for i in range(size)])
+        envs = kinds[kind](
+            [partial(stock.WithoutInfo, setup.subject, cases, i) for i in range(size)]
+        )
         try:
             return stock.vector_rate(envs, predict, seconds)
         finally:

@@ -17,6 +17,9 @@ from prt_ray import Subject
 Predict = Callable[[np.ndarray], np.ndarray]
 Cases = list[dict[str, Any]]
 
+WARM_UP_STEPS = 20
+"""A forked process is slow until it has copied the pages that it writes to."""
+
 
 def load(folder: Path) -> Predict:
     from stable_baselines3 import PPO
@@ -39,6 +42,13 @@ class FromCases(gym.Wrapper):
         return self._subject.reset(self.env, next(self._cases), 42), {}
 
 
+class WithoutInfo(FromCases):
+    """Vector environments would pickle and merge each step's info, which nobody reads."""
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict]:
+        return *self.env.step(action)[:4], {}
+
+
 def plain_rate(env: gym.Env, predict: Predict, seconds: float) -> float:
     """Steps a second, over whole episodes."""
     steps, started = 0, time.perf_counter()
@@ -54,6 +64,8 @@ def vector_rate(envs: Any, predict: Predict, seconds: float) -> float:
     """Steps a second with every environment always busy, for SB3's or Gymnasium's kind."""
     first = envs.reset()
     observations = first[0] if isinstance(first, tuple) else first
+    for _ in range(WARM_UP_STEPS):
+        observations = envs.step(predict(observations))[0]
     steps, started = 0, time.perf_counter()
     while time.perf_counter() - started < seconds:
         observations = envs.step(predict(observations))[0]
