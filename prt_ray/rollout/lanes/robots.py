@@ -1,4 +1,4 @@
-"""Lanes that step MuJoCo directly, and score all lanes in one pass.
+"""Lanes that step MuJoCo directly, and score a whole episode in one pass.
 
 Each sum keeps the order and the precision that Gymnasium's has, or the bits would differ.
 """
@@ -34,38 +34,44 @@ class RobotLanes(ArrayLanes):
         model, data = self.robot.model, self.robot.data
         # Views, made once: each look-up on an MjData builds a new array.
         self._controls, self._warnings = data.ctrl, data.warning.number
-        self._views = [part.reshape(-1) for part in self.readings(data)]
-        self._read = np.zeros((self.width, sum(part.size for part in self._views)))
-        self._rows = list(self._read)
+        self._no_warnings = bytes(self._warnings.nbytes)
+        observed, scored = self.observed_parts(data), self.scored_parts(data)
+        self._views = [part.reshape(-1) for part in observed + scored]
+        read = np.zeros((self.width, sum(part.size for part in self._views)))
+        self._rows = list(read)
+        self._observed, self._scored = np.hsplit(read, [sum(part.size for part in observed)])
+        self._all_scored = np.empty((self.width, stage.max_steps + 1, self._scored.shape[1]))
         self._states = list(np.zeros((self.width, mujoco.mj_stateSize(model, STATE))))
-        self._x = np.zeros(self.width)
         self._is_unstable = np.zeros(self.width, bool)
 
     @abstractmethod
-    def readings(self, data: Any) -> list[np.ndarray]:
-        """The parts of `data` that the other methods need. They get them end to end."""
+    def observed_parts(self, data: Any) -> list[np.ndarray]:
+        """The parts of `data` that `observe` and `is_healthy` get, end to end, a row a lane."""
 
     @abstractmethod
-    def forward_position(self, read: np.ndarray) -> np.ndarray: ...
+    def observe(self, observed: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def observe(self, read: np.ndarray) -> np.ndarray: ...
+    def is_healthy(self, observed: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def is_healthy(self, read: np.ndarray) -> np.ndarray: ...
+    def scored_parts(self, data: Any) -> list[np.ndarray]:
+        """The parts of `data` that `forward_position` and `cost` get, end to end, a row a step."""
 
     @abstractmethod
-    def cost(self, read: np.ndarray, actions: np.ndarray) -> np.ndarray: ...
+    def forward_position(self, scored: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def cost(self, scored: np.ndarray, actions: np.ndarray) -> np.ndarray: ...
 
     def start(self, lane: int, case: dict[str, Any], max_steps: int) -> None:
         self._is_unstable[lane] = False
         super().start(lane, case, max_steps)
         self._put_aside(lane, self.robot.model, self.robot.data)
-        self._x[lane] = self.forward_position(self._read[lane : lane + 1])[0]
+        self._all_scored[lane, 0] = self._scored[lane]
 
     def advance(self, live: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, Any]:
-        robot = self.robot
-        model, data, frames = robot.model, robot.data, robot.frame_skip
+        model, data, frames = self.robot.model, self.robot.data, self.robot.frame_skip
         with _without_profiling():
             for lane, action in zip(live.tolist(), actions.astype(float), strict=True):
                 mujoco.mj_setState(model, data, self._states[lane], STATE)
@@ -74,84 +80,89 @@ class RobotLanes(ArrayLanes):
                 if self.needs_contact_forces:
                     mujoco.mj_rnePostConstraint(model, data)
                 self._put_aside(lane, model, data)
-        read = self._read if len(live) == self.width else self._read[live]
-        x, healthy = self.forward_position(read), self.is_healthy(read)
-        speed = (x - self._x[live]) / robot.dt
-        self._x[live] = x
-        # Version 4 pays the healthy reward on the fatal step too.
-        alive = healthy * robot._healthy_reward if self.is_v5 else robot._healthy_reward
-        rewards = robot._forward_reward_weight * speed + alive - self.cost(read, actions)
-        return self.observe(read), rewards, ~healthy | self._is_unstable[live]
+        rows = slice(None) if len(live) == self.width else live
+        self._all_scored[live, self._steps[rows] + 1] = self._scored[rows]
+        observed = self._observed[rows]
+        # The rewards wait for `episode`, where one pass scores every step.
+        return self.observe(observed), 0.0, ~self.is_healthy(observed) | self._is_unstable[rows]
 
     def episode(self, lane: int) -> Episode:
         if self._is_unstable[lane]:
             raise SimulationError("the simulation went unstable")
-        return super().episode(lane)
+        episode, robot = super().episode(lane), self.robot
+        scored = self._all_scored[lane, : episode.steps + 1]
+        speed = np.diff(self.forward_position(scored)) / robot.dt
+        alive = np.full(episode.steps, robot._healthy_reward)
+        if episode.terminated and self.is_v5:  # version 4 pays for the fatal step too
+            alive[-1] = 0
+        gain = robot._forward_reward_weight * speed + alive
+        episode.rewards[:] = gain - self.cost(scored[1:], episode.actions)
+        return episode
 
     def _put_aside(self, lane: int, model: Any, data: Any) -> None:
         mujoco.mj_getState(model, data, self._states[lane], STATE)
         np.concatenate(self._views, out=self._rows[lane])
-        if np.count_nonzero(self._warnings):
+        if self._warnings.tobytes() != self._no_warnings:
             self._is_unstable[lane], self._warnings[:] = True, 0
 
 
 class HumanoidLanes(RobotLanes):
     needs_contact_forces = True
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage)
-        self._observed = self.observations.shape[1]
-        self._masses = self.robot.model.body_mass
-        self._mass = self._masses.sum()
-
-    def readings(self, data: Any) -> list[np.ndarray]:
+    def observed_parts(self, data: Any) -> list[np.ndarray]:
         # Version 5 leaves the world body and the root's forces out.
         body, joint = (1, 6) if self.is_v5 else (0, 0)
         inertial = [data.cinert[body:], data.cvel[body:]]
         forces = [data.qfrc_actuator[joint:], data.cfrc_ext[body:]]
-        scored = [data.xipos, data.cfrc_ext] if self.is_v5 else [data.xipos]
-        return [data.qpos[2:], data.qvel, *inertial, *forces, *scored]
+        return [data.qpos[2:], data.qvel, *inertial, *forces]
 
-    def forward_position(self, read: np.ndarray) -> np.ndarray:
-        bodies = len(self._masses)
-        centres = read[:, self._observed : self._observed + 3 * bodies].reshape(-1, bodies, 3)
-        return np.einsum("b,kbj->kj", self._masses, centres)[:, 0] / self._mass
+    def observe(self, observed: np.ndarray) -> np.ndarray:
+        return observed
 
-    def observe(self, read: np.ndarray) -> np.ndarray:
-        return read[:, : self._observed]
+    def is_healthy(self, observed: np.ndarray) -> np.ndarray:
+        return _within(observed[:, 0], self.robot._healthy_z_range)
 
-    def is_healthy(self, read: np.ndarray) -> np.ndarray:
-        return _within(read[:, 0], self.robot._healthy_z_range)
+    def scored_parts(self, data: Any) -> list[np.ndarray]:
+        return [data.xipos, data.cfrc_ext] if self.is_v5 else [data.xipos]
 
-    def cost(self, read: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    def forward_position(self, scored: np.ndarray) -> np.ndarray:
+        masses = self.robot.model.body_mass
+        centres = scored[:, : 3 * len(masses)].reshape(-1, len(masses), 3)
+        return np.einsum("b,kbj->kj", masses, centres)[:, 0] / masses.sum()
+
+    def cost(self, scored: np.ndarray, actions: np.ndarray) -> np.ndarray:
         robot = self.robot
         control = robot._ctrl_cost_weight * np.square(actions, dtype=float).sum(axis=1)
         if not self.is_v5:
             return control
-        forces = read[:, -6 * len(self._masses) :]
+        forces = scored[:, 3 * robot.model.nbody :]
         contact = robot._contact_cost_weight * np.square(forces).sum(axis=1)
         return control + np.minimum(contact, robot._contact_cost_range[1])
 
 
 class HopperLanes(RobotLanes):
-    def readings(self, data: Any) -> list[np.ndarray]:
-        return [data.qpos, data.qvel]
+    def observed_parts(self, data: Any) -> list[np.ndarray]:
+        return [data.qpos[1:], data.qvel]
 
-    def forward_position(self, read: np.ndarray) -> np.ndarray:
-        return read[:, 0]
+    def observe(self, observed: np.ndarray) -> np.ndarray:
+        positions = self.robot.model.nq - 1
+        velocities = observed[:, positions:].clip(-10, 10)
+        return np.concatenate([observed[:, :positions], velocities], axis=1)
 
-    def observe(self, read: np.ndarray) -> np.ndarray:
-        positions = self.robot.model.nq
-        return np.concatenate([read[:, 1:positions], read[:, positions:].clip(-10, 10)], axis=1)
-
-    def is_healthy(self, read: np.ndarray) -> np.ndarray:
+    def is_healthy(self, observed: np.ndarray) -> np.ndarray:
         return (
-            _within(read[:, 1], self.robot._healthy_z_range)
-            & _within(read[:, 2], self.robot._healthy_angle_range)
-            & _within(read[:, 2:], self.robot._healthy_state_range).all(axis=1)
+            _within(observed[:, 0], self.robot._healthy_z_range)
+            & _within(observed[:, 1], self.robot._healthy_angle_range)
+            & _within(observed[:, 1:], self.robot._healthy_state_range).all(axis=1)
         )
 
-    def cost(self, read: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    def scored_parts(self, data: Any) -> list[np.ndarray]:
+        return [data.qpos[:1]]
+
+    def forward_position(self, scored: np.ndarray) -> np.ndarray:
+        return scored[:, 0]
+
+    def cost(self, scored: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.robot._ctrl_cost_weight * np.square(actions).sum(axis=1)
 
 
