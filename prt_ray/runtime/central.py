@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from prt_ray.campaign.setup import Setup
@@ -23,6 +24,7 @@ from prt_ray.runtime.pool import Pool
 GENERATION_TURN_S = 0.02
 GATHER_S = 0.2
 """How long results gather before they go to the driver, unless they are many or end a job."""
+MOST_QUIET_LOOKS = 10
 SLOW_GENERATOR = "workers are waiting for the generator; with PRT, --set block=1000 speeds it up"
 SHORT_LAG = "workers are waiting for the generator to hear results; a larger --set lag=N feeds more"
 
@@ -39,6 +41,7 @@ class Central:
         self._generation = ThreadPoolExecutor(1)
         self._is_generating = False
         self._starved = 0.0
+        self._last_said: Update | None = None
         timeout_s = max(setup.campaign.case_timeout for setup in self._setups)
         self._dispatcher = Dispatcher(self._backlog, timeout_s, self._changed)
         self._pool = Pool(shared[0], plan, self._backlog, self._dispatcher, self._spawn)
@@ -53,13 +56,21 @@ class Central:
             self._spawn(self._pool.run())
             self._spawn(self._generate())
         self._may_generate.set()
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._has_news.wait(), GATHER_S)
+        # An answer costs far more than a look, so one that would say nothing new is put off.
+        for _ in range(MOST_QUIET_LOOKS):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._has_news.wait(), GATHER_S)
+            if (update := self._look()) != self._last_said or self._has_news.is_set():
+                break
         self._has_news.clear()
-        pool, rows = self._pool, self._backlog.collect()
         self._may_generate.set()
+        self._last_said = replace(update, rows={})
+        return update
+
+    def _look(self) -> Update:
+        pool = self._pool
         return Update(
-            rows=rows,
+            rows=self._backlog.collect(),
             workers=len(self._dispatcher.hands),
             waiting=pool.waiting or self._bottleneck(),
             findings=pool.findings,

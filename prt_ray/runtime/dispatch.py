@@ -15,9 +15,8 @@ from prt_ray.rollout.stage import timed_out, unplayed
 from prt_ray.runtime.backlog import Backlog
 from prt_ray.runtime.worker import Key, Order
 
-SLICE_S = 0.2
-SHORTEST_SLICE_S = 0.01
 SLICES_IN_A_WAVE = 10
+SHORTEST_LEARNING_SLICE_S, SHORTEST_SLICE_S, LONGEST_SLICE_S = 0.01, 0.2, 1.0
 CALLS_A_SECOND = 400
 """Slices grow with the pool, so that the central actor makes no more calls than this."""
 CALLS_IN_FLIGHT = 2
@@ -37,11 +36,12 @@ class Hand:
     held: set[Key] = field(default_factory=set)
     wanted: int = 0
     episode_s: float | None = None
+    since: float = field(default_factory=time.monotonic)
 
 
 class Dispatcher:
     def __init__(self, backlog: Backlog, timeout_s: float, changed: Callable[[bool], None]) -> None:
-        """`changed` hears of each change to the backlog, and whether the driver should too."""
+        """`changed` hears of each change, and whether the driver should hear of it at once."""
         self._backlog, self._timeout_s, self._changed = backlog, timeout_s, changed
         self.hands: set[Hand] = set()
         self.expected_hands = 1
@@ -62,6 +62,7 @@ class Dispatcher:
     async def serve(self, hand: Hand) -> None:
         """Returns when the worker is lost."""
         self.hands.add(hand)
+        self._changed(True)
         try:
             await self._feed(hand)
         except RayError:
@@ -95,11 +96,14 @@ class Dispatcher:
                 await waiter
 
     def _slice_s(self, hand: Hand) -> float:
-        slice_s = SLICE_S
-        if self._backlog.learns and hand.episode_s:
-            # A new case waits for the calls ahead of it, and a learner waits for that case.
+        """A share of the time that the worker's cases take, since each call has a fixed cost."""
+        if hand.episode_s:
             wave_s = hand.episode_s * max(len(hand.held), 1)
-            slice_s = min(max(wave_s / SLICES_IN_A_WAVE, SHORTEST_SLICE_S), SLICE_S)
+        else:
+            wave_s = time.monotonic() - hand.since
+        # A new case waits for the calls ahead of it, and a learner waits for that case.
+        shortest_s = SHORTEST_LEARNING_SLICE_S if self._backlog.learns else SHORTEST_SLICE_S
+        slice_s = min(max(wave_s / SLICES_IN_A_WAVE, shortest_s), LONGEST_SLICE_S)
         return max(slice_s, len(self.hands) / CALLS_A_SECOND)
 
     def _resize(self, hand: Hand, slice_s: float) -> None:

@@ -68,8 +68,10 @@ class Pool:
             # The driver's machine defines the run, and may have no core to give a worker.
             self._spawn(self._keep_worker(is_scout=True))
         last_usable = time.monotonic()
+        live: list[nodes.Node] = []
         while True:
-            live = await asyncio.to_thread(nodes.live_nodes)
+            if not (live and self._plan.is_private):  # a private Ray never gains a node
+                live = await asyncio.to_thread(nodes.live_nodes)
             cores = self._count_cores(live)
             refusals = [self._left_out[node.id] for node in live if node.id in self._left_out]
             if refusals and self._plan.is_private:

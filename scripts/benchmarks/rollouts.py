@@ -4,7 +4,9 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 import gymnasium as gym
@@ -33,12 +35,15 @@ def humanoid() -> Repeat:
     trajectories = [played[i].summary for i in range(len(cases))]
 
     def repeat() -> list[Ratio]:
-        # The baselines stand on both sides of the launch, so that a drift cancels.
-        env, half = stock.FromCases(setup.subject, cases), len(cases) // 2
-        before = stock.physics_rate(env, trajectories[:half])
-        run = timed_launch("humanoid", 1, **settings)
-        physics = 2 / (1 / before + 1 / stock.physics_rate(env, trajectories[half:]))
-        plain = stock.plain_rate(env, predict, BASELINE_S)
+        # A shared machine's speed drifts by more than this margin, so the two take short turns.
+        env, episodes, seconds = stock.FromCases(setup.subject, cases), cycle(trajectories), []
+
+        def replay_one() -> None:
+            actions = next(episodes)
+            seconds.append(stock.physics_seconds(env, actions) / len(actions))
+
+        run = timed_launch("humanoid", 1, replay_one, **settings)
+        physics, plain = 1 / mean(seconds), stock.plain_rate(env, predict, BASELINE_S)
         return [
             Ratio("Humanoid, one worker / plain loop", run.steps_per_s, plain, "steps/s"),
             Ratio("Humanoid, one worker / physics alone", run.steps_per_s, physics, "steps/s"),

@@ -73,16 +73,14 @@ def vector_rate(envs: Any, predict: Predict, seconds: float) -> float:
     return steps / (time.perf_counter() - started)
 
 
-def physics_rate(env: gym.Env, trajectories: list[np.ndarray]) -> float:
-    """Steps a second of the two MuJoCo calls alone, replaying each episode's actions."""
+def physics_seconds(env: gym.Env, actions: np.ndarray) -> float:
+    """The time of the two MuJoCo calls alone, replaying the next case's actions."""
+    env.reset()
     robot = env.unwrapped
-    model, data, controls, spent = robot.model, robot.data, robot.data.ctrl, 0.0
-    for actions in trajectories:
-        env.reset()
-        started = time.perf_counter()
-        for action in actions:
-            controls[:] = action
-            mujoco.mj_step(model, data, robot.frame_skip)
-            mujoco.mj_rnePostConstraint(model, data)
-        spent += time.perf_counter() - started
-    return sum(map(len, trajectories)) / spent
+    model, data, controls = robot.model, robot.data, robot.data.ctrl
+    started = time.perf_counter()
+    for action in actions:
+        controls[:] = action
+        mujoco.mj_step(model, data, robot.frame_skip)
+        mujoco.mj_rnePostConstraint(model, data)
+    return time.perf_counter() - started
