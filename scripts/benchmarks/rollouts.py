@@ -35,15 +35,20 @@ def humanoid() -> Repeat:
     trajectories = [played[i].summary for i in range(len(cases))]
 
     def repeat() -> list[Ratio]:
-        # A shared machine's speed drifts by more than this margin, so the two take short turns.
-        env, episodes, seconds = stock.FromCases(setup.subject, cases), cycle(trajectories), []
+        # A shared machine's speed drifts by more than these margins, so the three take short turns.
+        replayed, looped = (stock.FromCases(setup.subject, cases) for _ in range(2))
+        episodes = cycle(trajectories)
+        physics_s: list[float] = []
+        plain_s: list[float] = []
 
-        def replay_one() -> None:
+        def baselines() -> None:
             actions = next(episodes)
-            seconds.append(stock.physics_seconds(env, actions) / len(actions))
+            physics_s.append(stock.physics_seconds(replayed, actions) / len(actions))
+            if len(physics_s) % 4 == 1:
+                plain_s.append(1 / stock.plain_rate(looped, predict, 0.1))
 
-        run = timed_launch("humanoid", 1, replay_one, **settings)
-        physics, plain = 1 / mean(seconds), stock.plain_rate(env, predict, BASELINE_S)
+        run = timed_launch("humanoid", 1, baselines, **settings)
+        physics, plain = 1 / mean(physics_s), 1 / mean(plain_s)
         return [
             Ratio("Humanoid, one worker / plain loop", run.steps_per_s, plain, "steps/s"),
             Ratio("Humanoid, one worker / physics alone", run.steps_per_s, physics, "steps/s"),
