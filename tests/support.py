@@ -8,8 +8,8 @@ from pathlib import Path
 
 import prt_ray
 from prt_ray.campaign.reading import read_campaign
-from prt_ray.campaign.setup import gather
-from prt_ray.rollout.stage import Stage
+from prt_ray.rollout.loaded import LoadedSetup
+from prt_ray.setup import gather
 
 ROOT = Path(__file__).parents[1]
 TOYS = Path(__file__).with_name("toys.py")
@@ -65,5 +65,5 @@ def setup_of(source=None, **settings):
     return gather(read_campaign(source, settings))
 
 
-def stage_of(source=None, **settings):
-    return Stage(setup_of(source, **settings))
+def loaded_setup(source=None, **settings):
+    return LoadedSetup(setup_of(source, **settings))

@@ -8,7 +8,7 @@ from typing import Any
 
 from prt_ray import limits
 from prt_ray.agents import pickles
-from prt_ray.agents.refusals import reading
+from prt_ray.agents.errors import reading
 from prt_ray.errors import BadInput
 
 _MEMBERS = 10_000

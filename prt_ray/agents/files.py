@@ -13,8 +13,8 @@ import numpy as np
 from prt_ray import limits
 from prt_ray.agents import pickles
 from prt_ray.agents.checkpoint import Checkpoint, is_checkpoint, open_archive
+from prt_ray.agents.errors import reading
 from prt_ray.agents.normaliser import Normaliser, read_normaliser
-from prt_ray.agents.refusals import reading
 from prt_ray.agents.zoo import ZooConfig
 from prt_ray.errors import BadInput, did_you_mean
 

@@ -20,7 +20,7 @@ from torch import nn
 from prt_ray import limits
 from prt_ray.agents import pickles
 from prt_ray.agents.checkpoint import Checkpoint, open_archive
-from prt_ray.agents.refusals import NeedsTrust, reading
+from prt_ray.agents.errors import NeedsTrust, reading
 from prt_ray.errors import BadInput
 
 Weights = dict[str, torch.Tensor]

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from prt_ray.agents import pickles
-from prt_ray.agents.refusals import reading
+from prt_ray.agents.errors import reading
 from prt_ray.agents.spaces import describe_space, parts_of
 from prt_ray.errors import BadInput
 

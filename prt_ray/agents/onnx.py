@@ -11,8 +11,8 @@ from gymnasium import spaces
 
 from prt_ray import limits
 from prt_ray.agents.base import Policy
+from prt_ray.agents.errors import reading
 from prt_ray.agents.files import ONNX_MODEL
-from prt_ray.agents.refusals import reading
 from prt_ray.agents.saved import SavedAgent
 from prt_ray.agents.spaces import describe_space, misfit, parts_of
 from prt_ray.errors import describe

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import yaml
 
-from prt_ray.agents.refusals import NeedsTrust, reading
+from prt_ray.agents.errors import NeedsTrust, reading
 from prt_ray.agents.wrappers import FrameStack, TimeFeature
 from prt_ray.errors import BadInput, describe
 

@@ -1,1 +1,1 @@
-"""Making sense of stored results. Nothing here plays a case or runs a subject's code."""
+"""Statistics, figures and page parts that triage, reports and studies share."""

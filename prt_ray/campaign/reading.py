@@ -13,7 +13,7 @@ from prt_ray.campaign.settings import Campaign
 from prt_ray.errors import BadInput
 from prt_ray.text import decode
 
-Table = dict[str, Any]
+RawSettings = dict[str, Any]
 
 _OUTDATES = {"agent": "vecnormalize", "from_file": "cases"}
 """Another agent has another normaliser, and another file another number of cases."""
@@ -24,7 +24,7 @@ def read_campaign(source: str | Path | None, overrides: Mapping[str, Any]) -> Ca
     return Campaign.parse(override(read_source(source), overrides))
 
 
-def read_source(source: str | Path | None) -> Table:
+def read_source(source: str | Path | None) -> RawSettings:
     if source is None:
         return {}
     if is_file(source):
@@ -37,7 +37,7 @@ def is_file(source: str | Path) -> bool:
     return path.suffix.lower() == ".toml" or (os.path.isfile(path) and path.suffix != ".py")
 
 
-def read_toml(path: Path) -> Table:
+def read_toml(path: Path) -> RawSettings:
     text = decode(limits.read_file(path, limits.SETTINGS_BYTES, "campaign file"), path)
     try:
         table = tomllib.loads(text)
@@ -51,14 +51,14 @@ def read_toml(path: Path) -> Table:
     return table
 
 
-def override(table: Table, overrides: Mapping[str, Any]) -> Table:
+def override(table: RawSettings, overrides: Mapping[str, Any]) -> RawSettings:
     given = {key: value for key, value in overrides.items() if value is not None}
     outdated = {_OUTDATES[key] for key in given if key in _OUTDATES}
     table = {key: value for key, value in table.items() if key not in outdated}
     return merged(table, anchored(given, Path.cwd()))
 
 
-def merged(base: Table, changes: Mapping[str, Any]) -> Table:
+def merged(base: RawSettings, changes: Mapping[str, Any]) -> RawSettings:
     result = dict(base)
     for key, value in changes.items():
         both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
@@ -66,9 +66,9 @@ def merged(base: Table, changes: Mapping[str, Any]) -> Table:
     return result
 
 
-def parse_assignments(pairs: Iterable[str]) -> Table:
+def parse_assignments(pairs: Iterable[str]) -> RawSettings:
     """`a.b=1` as {"a": {"b": 1}}. A value is TOML if it can be, and else text."""
-    table: Table = {}
+    table: RawSettings = {}
     for pair in pairs:
         with suppress(ValueError, RecursionError):
             if "=" in pair:  # a line of a campaign file, quoted keys and all
@@ -93,7 +93,7 @@ def _value(text: str) -> Any:
         return text
 
 
-def anchored(table: Table, folder: Path) -> Table:
+def anchored(table: RawSettings, folder: Path) -> RawSettings:
     """`table` with its paths made absolute, starting from `folder`."""
 
     def path(value: Any) -> Any:

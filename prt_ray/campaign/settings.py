@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -31,7 +31,7 @@ def _whole(value: Any) -> Any:
 
 Duration = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=1e8)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, le=limits.CASES)]
-Seed = Annotated[int, Field(ge=0, lt=2**63)]
+RandomSeed = Annotated[int, Field(ge=0, lt=2**63)]
 Lambda = Annotated[float | None, Field(ge=1, alias="lambda")]
 
 
@@ -108,14 +108,14 @@ class Campaign(Settings):
     width: Annotated[float, Field(gt=0)] | None = None
     max_steps: Annotated[Count, Field(le=limits.STEPS)] | None = None
     min_return: float | None = None
-    exec_seed: Seed = 42
+    exec_seed: RandomSeed = 42
 
     agent: str | None = None
     vecnormalize: str | None = None
     trust_agent: bool = False
 
     generator: str = "prt"
-    seed: Seed = 0
+    seed: RandomSeed = 0
     prior: str | float | None = None
     lam: Lambda = None
     block: Count | None = None
@@ -130,6 +130,8 @@ class Campaign(Settings):
     case_timeout: Duration = 120.0
     lockstep: bool = True
     allow_mixed: bool = False
+    behave_as: Literal["0.1.0"] | None = None
+    """A release whose results to repeat, faults included. A stored run sets it when it resumes."""
 
     @property
     def short_name(self) -> str:

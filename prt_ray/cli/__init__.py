@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from prt_ray.cli import campaigns, cases, causes, doctor, study
+from prt_ray.cli import campaigns, cases, doctor, replay, report, study, triage
 from prt_ray.errors import BadInput, RunAborted
 from prt_ray.text import printable
 
@@ -23,10 +23,10 @@ for command in (
     campaigns.status,
     campaigns.stop,
     campaigns.resume,
-    causes.replay,
-    causes.triage,
-    causes.report,
-    causes.diff,
+    replay.replay,
+    triage.triage,
+    report.report,
+    report.diff,
     study.study,
     cases.generate,
     cases.init,

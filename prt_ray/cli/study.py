@@ -39,11 +39,11 @@ def study(
     address: o.Address = None,
 ) -> None:
     """Compare generators: the cost to a first failure, diversity, and failure patterns."""
-    from prt_ray.campaign.study import read_study
     from prt_ray.cli.terminal import Progress, say, say_table, warn
     from prt_ray.runtime.connection import Placement
-    from prt_ray.store.study import FIRST_FAILURE, PAGE
-    from prt_ray.workflows import study as workflow
+    from prt_ray.study import schedule as workflow
+    from prt_ray.study.folder import FIRST_FAILURE, PAGE
+    from prt_ray.study.plan import read_study
 
     names = (
         None if generators is None else [it.strip() for it in generators.split(",") if it.strip()]
@@ -51,17 +51,17 @@ def study(
     flags = o.overrides(None, generators=names, repeats=repeats, budget=budget, seed=seed)
     settings = o.overrides(assignments, env=env, agent=agent, vecnormalize=vecnormalize)
     placement = Placement(workers, address)
-    setups, cells = read_study(source, flags, settings)
+    setups, experiments = read_study(source, flags, settings)
     with Progress() as progress:
 
-        def watch(step: workflow.Step) -> None:
+        def watch(step: workflow.StudyProgress) -> None:
             progress.announce(step.notices)
             parts = [f"{step.finished:,} of {count(step.total, 'run')}", count(step.cases, "case")]
             parts += [count(step.workers, "worker")]
             parts += [f"{step.cases_per_s:,.0f} cases/s"] if step.cases_per_s else []
             progress.update(out, ", ".join(parts), step.finished, step.total, step.waiting)
 
-        findings = workflow.study(setups, cells, out, placement, watch)
+        findings = workflow.study(setups, experiments, out, placement, watch)
     if findings is None:
         warn("Stopped, with everything so far saved. The same command goes on from here.")
         raise typer.Exit(130)

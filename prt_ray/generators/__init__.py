@@ -26,10 +26,10 @@ METHODS = {
     "guided": Method("guided", "Guided", learns=True),
     "random": Method("uniform", "Uniform"),
     "sobol": Method("sobol", "Sobol"),
-    "mdpfuzz": Method("mdpfuzz", "MdpFuzz", learns=True),
-    "curefuzz": Method("curefuzz", "CureFuzz", learns=True),
-    "map-elites": Method("map_elites", "MapElites", learns=True),
-    "g-model": Method("g_model", "GModel", learns=True),
+    "mdpfuzz": Method("baselines.mdpfuzz", "MdpFuzz", learns=True),
+    "curefuzz": Method("baselines.curefuzz", "CureFuzz", learns=True),
+    "map-elites": Method("baselines.map_elites", "MapElites", learns=True),
+    "g-model": Method("baselines.g_model", "GModel", learns=True),
 }
 
 

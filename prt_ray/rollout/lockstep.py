@@ -8,15 +8,15 @@ import numpy as np
 from prt_ray.agents.base import BatchPolicy
 from prt_ray.records import Outcome
 from prt_ray.rollout.lanes.base import Lanes
-from prt_ray.rollout.stage import Request, Stage
+from prt_ray.rollout.loaded import LoadedSetup, Request
 
 Ending = tuple[Request, Outcome | None]
 """No outcome means that something went wrong, and the plain loop must say what."""
 
 
 class LockstepLoop:
-    def __init__(self, stage: Stage, lanes: Lanes, policy: BatchPolicy) -> None:
-        self._stage, self._lanes, self._policy = stage, lanes, policy
+    def __init__(self, loaded: LoadedSetup, lanes: Lanes, policy: BatchPolicy) -> None:
+        self._loaded, self._lanes, self._policy = loaded, lanes, policy
         self.width = lanes.width
         self._free = list(reversed(range(lanes.width)))
         self._playing: dict[int, tuple[Request, float]] = {}
@@ -43,7 +43,7 @@ class LockstepLoop:
         return endings + [self._finish(lane) for lane in ended]
 
     def drop_overdue(self) -> list[Ending]:
-        oldest = self._clock - self._stage.campaign.case_timeout
+        oldest = self._clock - self._loaded.campaign.case_timeout
         overdue = [lane for lane, (_, since) in self._playing.items() if since < oldest]
         return [(self._release(lane), None) for lane in overdue]
 
@@ -53,7 +53,7 @@ class LockstepLoop:
             lane, request = self._free.pop(), waiting.popleft()
             self._playing[lane], self._live = (request, self._clock), None
             try:
-                case = self._stage.setup.domain.decode(request.values)
+                case = self._loaded.setup.domain.decode(request.values)
                 self._lanes.start(lane, case, request.max_steps)
             except (Exception, SystemExit):
                 broken.append((self._release(lane), None))
@@ -62,7 +62,7 @@ class LockstepLoop:
     def _finish(self, lane: int) -> Ending:
         request, since = self._playing[lane]
         try:
-            outcome = self._stage.judge(self._lanes.episode(lane), request, self._clock - since)
+            outcome = self._loaded.judge(self._lanes.episode(lane), request, self._clock - since)
         except (Exception, SystemExit):
             outcome = None
         return self._release(lane), outcome

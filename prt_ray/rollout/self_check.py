@@ -12,10 +12,10 @@ from prt_ray import limits
 from prt_ray.records import Outcome
 from prt_ray.rollout import lanes
 from prt_ray.rollout.deadline import Overdue, deadline
+from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.lockstep import LockstepLoop
 from prt_ray.rollout.plain import PlainLoop
-from prt_ray.rollout.player import Player
-from prt_ray.rollout.stage import Request, Stage
+from prt_ray.rollout.runner import EpisodeRunner
 from prt_ray.subjects.lunar_lander import LunarLander
 from prt_ray.versions import differences, library_versions
 
@@ -51,16 +51,16 @@ class Fingerprint:
 
 
 @dataclass(frozen=True)
-class Findings:
+class SelfCheck:
     fingerprint: Fingerprint
     agent: str
     lanes: int
     notices: list[str] = field(default_factory=list)
 
 
-def self_check(stage: Stage, probe_seed: int = 0) -> tuple[Player, Findings]:
-    """The fastest player that gives the plain loop's bits, and what was found on the way."""
-    plain, probes = PlainLoop(stage), _probes(stage, probe_seed)
+def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner, SelfCheck]:
+    """The fastest runner that gives the plain loop's bits, and what was found on the way."""
+    plain, probes = PlainLoop(loaded), _probes(loaded, probe_seed)
     outcomes = {probe.key: plain.play(probe) for probe in probes}
     results = [outcome.result for outcome in outcomes.values()]
     sound = [probe for probe in probes if outcomes[probe.key].was_judged]
@@ -71,31 +71,31 @@ def self_check(stage: Stage, probe_seed: int = 0) -> tuple[Player, Findings]:
     if len({tuple(probe.values) for probe in sound}) > 1 and len(set(results)) == 1:
         notices.append(IGNORES_CASE)
     make_lockstep = None
-    if stage.campaign.lockstep and sound and repeats and stage.agent.batch_policy(1):
-        make_lockstep = _faithful_lockstep(stage, sound, outcomes)
+    if loaded.campaign.lockstep and sound and repeats and loaded.agent.batch_policy(1):
+        make_lockstep = _faithful_lockstep(loaded, sound, outcomes)
         if not make_lockstep:
             notices.append(NOT_FAITHFUL)
 
     # An error's words may hold an address or a path, which differ between machines.
     hashed = [o.result if o.was_judged else o.verdict for o in outcomes.values()]
     canary = hashlib.sha256(repr(hashed).encode()).hexdigest()[:32] if repeats else None
-    player = Player(stage, make_lockstep)
+    runner = EpisodeRunner(loaded, make_lockstep)
     fingerprint = Fingerprint(library_versions(), canary, probe_seed)
-    return player, Findings(fingerprint, stage.agent.description, player.width, notices)
+    return runner, SelfCheck(fingerprint, loaded.agent.description, runner.width, notices)
 
 
-def _is_probed_whole(stage: Stage) -> bool:
-    return stage.setup.is_custom or isinstance(stage.subject, LunarLander)
+def _is_probed_whole(loaded: LoadedSetup) -> bool:
+    return loaded.setup.is_custom or isinstance(loaded.subject, LunarLander)
 
 
-def _probes(stage: Stage, seed: int) -> list[Request]:
-    domain, found = stage.setup.domain, []
-    steps = limits.STEPS if _is_probed_whole(stage) else BUILT_IN_PROBE_STEPS
+def _probes(loaded: LoadedSetup, seed: int) -> list[Request]:
+    domain, found = loaded.setup.domain, []
+    steps = limits.STEPS if _is_probed_whole(loaded) else BUILT_IN_PROBE_STEPS
     for values in domain.from_unit(
         np.random.default_rng(seed).random((1000, len(domain)))
     ).tolist():
         try:
-            if stage.subject.is_valid(domain.decode(values)):
+            if loaded.subject.is_valid(domain.decode(values)):
                 found.append(values)
         except Exception:
             break  # the generator reports it
@@ -105,22 +105,22 @@ def _probes(stage: Stage, seed: int) -> list[Request]:
 
 
 def _faithful_lockstep(
-    stage: Stage, probes: list[Request], expected: dict[int, Outcome]
+    loaded: LoadedSetup, probes: list[Request], expected: dict[int, Outcome]
 ) -> Callable[[], LockstepLoop] | None:
     step_s = min(expected[p.key].duration_s / (expected[p.key].steps or 1) for p in probes)
     steps = max(expected[probe.key].steps or 1 for probe in probes)
-    episode_s = step_s * (steps if _is_probed_whole(stage) else stage.max_steps)
-    policy_for = cache(stage.agent.batch_policy)  # building one tries every batch size
-    for make_lanes in lanes.candidates(stage, episode_s):
+    episode_s = step_s * (steps if _is_probed_whole(loaded) else loaded.max_steps)
+    policy_for = cache(loaded.agent.batch_policy)  # building one tries every batch size
+    for make_lanes in lanes.candidates(loaded, episode_s):
 
         def make(make_lanes: Callable[[], lanes.Lanes] = make_lanes) -> LockstepLoop:
             made = make_lanes()
             policy = policy_for(made.width)
             assert policy
-            return LockstepLoop(stage, made, policy)
+            return LockstepLoop(loaded, made, policy)
 
         try:
-            with deadline(stage.campaign.case_timeout * len(probes)):
+            with deadline(loaded.campaign.case_timeout * len(probes)):
                 loop, waiting, endings = make(), deque(probes), []
                 while waiting or loop.is_busy:
                     endings += loop.step(waiting)

@@ -17,7 +17,7 @@ DELIVERY = 2000
 
 
 @dataclass
-class Account:
+class JobProgress:
     """One job's progress."""
 
     job: Job
@@ -32,7 +32,7 @@ class Account:
 
 class Backlog:
     def __init__(self) -> None:
-        self.jobs: dict[int, Account] = {}
+        self.jobs: dict[int, JobProgress] = {}
         self.demand = 0
         """How many cases the workers would like to hold."""
         self._held = 0
@@ -42,7 +42,7 @@ class Backlog:
         self._uncollected = 0
 
     def open(self, name: int, job: Job) -> None:
-        self.jobs[name] = Account(job, made=job.first_id, released=job.first_id)
+        self.jobs[name] = JobProgress(job, made=job.first_id, released=job.first_id)
 
     def close(self, name: int) -> None:
         if self.jobs.pop(name, None):
@@ -60,7 +60,7 @@ class Backlog:
     @property
     def learns(self) -> bool:
         """Whether any job's cases wait for its results."""
-        return any(account.job.lag for account in self.jobs.values())
+        return any(progress.job.lag for progress in self.jobs.values())
 
     @property
     def useful_workers(self) -> int:
@@ -71,19 +71,21 @@ class Backlog:
         """How many cases the job may generate now."""
         if self._uncollected >= max(DELIVERY, self.demand):
             return 0
-        account = self.jobs[name]
+        progress = self.jobs[name]
         share = math.ceil(max(LEAST_READY, 2 * self.demand) / len(self.jobs))
         # Refilled from half empty, so that cases are made in batches.
-        queue = share - account.ready if account.ready <= share // 2 else 0
+        queue = share - progress.ready if progress.ready <= share // 2 else 0
         window = max(LEAST_WINDOW, 8 * self.demand)
-        last = min(account.job.stop_id, account.released + min(window, account.job.lag or window))
-        return min(queue, last - account.made)
+        last = min(
+            progress.job.stop_id, progress.released + min(window, progress.job.lag or window)
+        )
+        return min(queue, last - progress.made)
 
     def add(self, name: int, cases: list[Case]) -> None:
-        if account := self.jobs.get(name):
-            account.cases.update((case.case_id, case) for case in cases)
-            account.made += len(cases)
-            account.ready += len(cases)
+        if progress := self.jobs.get(name):
+            progress.cases.update((case.case_id, case) for case in cases)
+            progress.made += len(cases)
+            progress.ready += len(cases)
             self._ready.extend((name, case.case_id) for case in cases)
 
     def deal(self, wanted: int, held: int, workers: int) -> list[Order]:
@@ -107,8 +109,8 @@ class Backlog:
         """Record outcomes. True if that completes a job or a delivery."""
         self._held -= len(finished)
         for (name, case_id), outcome in finished:
-            if account := self.jobs.get(name):
-                account.outcomes[case_id] = outcome
+            if progress := self.jobs.get(name):
+                progress.outcomes[case_id] = outcome
         names = {name for (name, _), _ in finished if name in self.jobs}
         return sum(self._release(name) for name in names) > 0 or self._uncollected >= DELIVERY
 
@@ -120,22 +122,24 @@ class Backlog:
         self._held += len(keys)
         orders: list[Order] = []
         for key in keys:
-            account = self.jobs[key[0]]
-            assert account.source
-            values = account.cases[key[1]].values
+            progress = self.jobs[key[0]]
+            assert progress.source
+            values = progress.cases[key[1]].values
             orders.append(
-                (key, account.job.setup, account.job.plain, values, account.source.summarise)
+                (key, progress.job.setup, progress.job.plain, values, progress.source.summarise)
             )
         return orders
 
     def _release(self, name: int) -> bool:
-        account = self.jobs[name]
-        assert account.source
-        while (outcome := account.outcomes.pop(account.released, None)) is not None:
-            self._outbox.setdefault(name, []).append((account.cases.pop(account.released), outcome))
-            account.source.tell(outcome)
-            account.released += 1
+        progress = self.jobs[name]
+        assert progress.source
+        while (outcome := progress.outcomes.pop(progress.released, None)) is not None:
+            self._outbox.setdefault(name, []).append(
+                (progress.cases.pop(progress.released), outcome)
+            )
+            progress.source.tell(outcome)
+            progress.released += 1
             self._uncollected += 1
-        if is_complete := account.released == account.job.stop_id:
+        if is_complete := progress.released == progress.job.stop_id:
             del self.jobs[name]
         return is_complete

@@ -13,13 +13,13 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from prt_ray.campaign.setup import Setup
 from prt_ray.errors import BadInput, RunAborted
 from prt_ray.records import Case
-from prt_ray.runtime.backlog import Account, Backlog
+from prt_ray.runtime.backlog import Backlog, JobProgress
 from prt_ray.runtime.dispatch import Dispatcher
 from prt_ray.runtime.messages import STARTING_GENERATOR, Job, PoolPlan, Update
 from prt_ray.runtime.pool import Pool
+from prt_ray.setup import Setup
 
 GENERATION_TURN_S = 0.02
 GATHER_S = 0.2
@@ -71,7 +71,7 @@ class Central:
         pool = self._pool
         return Update(
             rows=self._backlog.collect(),
-            workers=len(self._dispatcher.hands),
+            workers=len(self._dispatcher.workers),
             waiting=pool.waiting or self._bottleneck(),
             findings=pool.findings,
             notices=list(pool.notices),
@@ -89,7 +89,9 @@ class Central:
         while True:
             await self._may_generate.wait()
             self._may_generate.clear()
-            rooms = ((name, account, backlog.room(name)) for name, account in backlog.jobs.items())
+            rooms = (
+                (name, progress, backlog.room(name)) for name, progress in backlog.jobs.items()
+            )
             turns = deque(turn for turn in rooms if turn[2] > 0)
             while turns:
                 self._is_generating = True
@@ -100,29 +102,29 @@ class Central:
                 self._dispatcher.wake()
                 self._may_generate.set()
 
-    def _take_turns(self, turns: deque[tuple[int, Account, int]]) -> dict[int, list[Case]]:
+    def _take_turns(self, turns: deque[tuple[int, JobProgress, int]]) -> dict[int, list[Case]]:
         """As many as fit in one turn's time: changing threads costs more than a cheap case."""
         made, until = {}, time.perf_counter() + GENERATION_TURN_S
         while turns and time.perf_counter() < until:
-            name, account, room = turns.popleft()
-            made[name] = self._take(account, room)
+            name, progress, room = turns.popleft()
+            made[name] = self._take(progress, room)
         return made
 
-    def _take(self, account: Account, room: int) -> list[Case]:
-        job = account.job
-        account.source = account.source or job.open_source(self._setups[job.setup])
-        count, started = min(room, account.batch), time.perf_counter()
-        cases = account.source.take(count)
+    def _take(self, progress: JobProgress, room: int) -> list[Case]:
+        job = progress.job
+        progress.source = progress.source or job.open_source(self._setups[job.setup])
+        count, started = min(room, progress.batch), time.perf_counter()
+        cases = progress.source.take(count)
         fitting = count * GENERATION_TURN_S / max(time.perf_counter() - started, 1e-6)
-        account.batch = max(1, int(fitting))
+        progress.batch = max(1, int(fitting))
         return cases
 
     def _bottleneck(self) -> str | None:
-        accounts = self._backlog.jobs.values()
-        if accounts and not any(account.source for account in accounts):
+        jobs = self._backlog.jobs.values()
+        if jobs and not any(progress.source for progress in jobs):
             return STARTING_GENERATOR  # compiling it the first time, or restoring it
         learns = self._backlog.learns
-        is_short = self._dispatcher.has_idle_hands if learns else self._is_generating
+        is_short = self._dispatcher.has_idle_workers if learns else self._is_generating
         # Averaged, since any one look can catch a passing moment.
         self._starved += 0.1 * ((is_short and not self._backlog.has_cases) - self._starved)
         if self._starved < 0.5:

@@ -11,7 +11,7 @@ from typing import Any
 from ray.exceptions import ActorUnavailableError, RayError
 
 from prt_ray.records import ERROR, Outcome
-from prt_ray.rollout.stage import timed_out, unplayed
+from prt_ray.rollout.loaded import timed_out, unplayed
 from prt_ray.runtime.backlog import Backlog
 from prt_ray.runtime.worker import Key, Order
 
@@ -27,7 +27,7 @@ STRIKES = 3
 
 
 @dataclass(eq=False)
-class Hand:
+class WorkerHandle:
     """A worker, and the cases that it holds."""
 
     actor: Any
@@ -43,13 +43,13 @@ class Dispatcher:
     def __init__(self, backlog: Backlog, timeout_s: float, changed: Callable[[bool], None]) -> None:
         """`changed` hears of each change, and whether the driver should hear of it at once."""
         self._backlog, self._timeout_s, self._changed = backlog, timeout_s, changed
-        self.hands: set[Hand] = set()
-        self.expected_hands = 1
+        self.workers: set[WorkerHandle] = set()
+        self.expected_workers = 1
         self._idle: deque[asyncio.Future[None]] = deque()
         self._strikes: Counter[Key] = Counter()
 
     @property
-    def has_idle_hands(self) -> bool:
+    def has_idle_workers(self) -> bool:
         return bool(self._idle)
 
     def wake(self) -> None:
@@ -59,85 +59,85 @@ class Dispatcher:
                 waiter.set_result(None)
                 return
 
-    async def serve(self, hand: Hand) -> None:
+    async def serve(self, worker: WorkerHandle) -> None:
         """Returns when the worker is lost."""
-        self.hands.add(hand)
+        self.workers.add(worker)
         self._changed(True)
         try:
-            await self._feed(hand)
+            await self._feed(worker)
         except RayError:
-            self._backlog.take_back(hand.held)
+            self._backlog.take_back(worker.held)
             self.wake()
         finally:
-            self.hands.remove(hand)
-            self._backlog.demand -= hand.wanted
+            self.workers.remove(worker)
+            self._backlog.demand -= worker.wanted
 
-    async def _feed(self, hand: Hand) -> None:
+    async def _feed(self, worker: WorkerHandle) -> None:
         backlog = self._backlog
         calls: deque[Any] = deque()
         while True:
-            slice_s = self._slice_s(hand)
-            self._resize(hand, slice_s)
+            slice_s = self._slice_s(worker)
+            self._resize(worker, slice_s)
             while len(calls) < CALLS_IN_FLIGHT and not backlog.has_suspects:
-                workers = max(len(self.hands), self.expected_hands)
-                orders = backlog.deal(hand.wanted, len(hand.held), workers)
-                if not orders and len(hand.held) <= len(calls):
+                workers = max(len(self.workers), self.expected_workers)
+                orders = backlog.deal(worker.wanted, len(worker.held), workers)
+                if not orders and len(worker.held) <= len(calls):
                     break
-                hand.held.update(order[0] for order in orders)
-                calls.append(hand.actor.play.remote(orders, slice_s))
+                worker.held.update(order[0] for order in orders)
+                calls.append(worker.actor.play.remote(orders, slice_s))
             self._changed(False)
             self.wake()
             if calls:
-                self._record(hand, await calls.popleft())
+                self._record(worker, await calls.popleft())
             elif backlog.has_suspects:
-                await self._try_alone(hand, backlog.deal_suspect())
+                await self._try_alone(worker, backlog.deal_suspect())
             else:
                 self._idle.append(waiter := asyncio.get_running_loop().create_future())
                 await waiter
 
-    def _slice_s(self, hand: Hand) -> float:
+    def _slice_s(self, worker: WorkerHandle) -> float:
         """A share of the time that the worker's cases take, since each call has a fixed cost."""
-        if hand.episode_s:
-            wave_s = hand.episode_s * max(len(hand.held), 1)
+        if worker.episode_s:
+            wave_s = worker.episode_s * max(len(worker.held), 1)
         else:
-            wave_s = time.monotonic() - hand.since
+            wave_s = time.monotonic() - worker.since
         # A new case waits for the calls ahead of it, and a learner waits for that case.
         shortest_s = SHORTEST_LEARNING_SLICE_S if self._backlog.learns else SHORTEST_SLICE_S
         slice_s = min(max(wave_s / SLICES_IN_A_WAVE, shortest_s), LONGEST_SLICE_S)
-        return max(slice_s, len(self.hands) / CALLS_A_SECOND)
+        return max(slice_s, len(self.workers) / CALLS_A_SECOND)
 
-    def _resize(self, hand: Hand, slice_s: float) -> None:
+    def _resize(self, worker: WorkerHandle, slice_s: float) -> None:
         """Enough to fill the lanes, and to keep them full until the call after next."""
-        spare = 0 if hand.episode_s is None else 2.5 * slice_s / max(hand.episode_s, 1e-6)
-        wanted = min(hand.lanes + max(math.ceil(spare), 1, hand.lanes // 2), LARGEST_HOLDING)
-        self._backlog.demand += wanted - hand.wanted
-        hand.wanted = wanted
+        spare = 0 if worker.episode_s is None else 2.5 * slice_s / max(worker.episode_s, 1e-6)
+        wanted = min(worker.lanes + max(math.ceil(spare), 1, worker.lanes // 2), LARGEST_HOLDING)
+        self._backlog.demand += wanted - worker.wanted
+        worker.wanted = wanted
 
-    def _record(self, hand: Hand, finished: list[tuple[Key, Outcome]]) -> None:
+    def _record(self, worker: WorkerHandle, finished: list[tuple[Key, Outcome]]) -> None:
         if not finished:
             return
-        hand.held.difference_update(key for key, _ in finished)
+        worker.held.difference_update(key for key, _ in finished)
         mean_s = sum(outcome.duration_s for _, outcome in finished) / len(finished)
-        weight = 1 - 0.8 ** len(finished) if hand.episode_s else 1
-        hand.episode_s = weight * mean_s + (1 - weight) * (hand.episode_s or 0)
+        weight = 1 - 0.8 ** len(finished) if worker.episode_s else 1
+        worker.episode_s = weight * mean_s + (1 - weight) * (worker.episode_s or 0)
         self._changed(self._backlog.finish(finished))
 
-    async def _try_alone(self, hand: Hand, order: Order) -> None:
+    async def _try_alone(self, worker: WorkerHandle, order: Order) -> None:
         key, started = order[0], time.monotonic()
-        hand.held.add(key)
+        worker.held.add(key)
         try:
-            finished = await hand.actor.play_alone.remote(order)
+            finished = await worker.actor.play_alone.remote(order)
         except RayError as error:
             if not _is_node_fault(error):
                 spent_s = time.monotonic() - started
                 self._strikes[key] += 1
                 if spent_s >= self._timeout_s:
-                    self._record(hand, [(key, timed_out(self._timeout_s, hand.node))])
+                    self._record(worker, [(key, timed_out(self._timeout_s, worker.node))])
                 elif self._strikes[key] >= STRIKES:
-                    crash = unplayed(ERROR, "killed its worker", spent_s, hand.node)
-                    self._record(hand, [(key, crash)])
+                    crash = unplayed(ERROR, "killed its worker", spent_s, worker.node)
+                    self._record(worker, [(key, crash)])
             raise
-        self._record(hand, finished)
+        self._record(worker, finished)
 
 
 def _is_node_fault(error: RayError) -> bool:

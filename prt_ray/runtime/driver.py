@@ -5,12 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol, Self
 
-from prt_ray.campaign.setup import Setup
 from prt_ray.errors import RunAborted
 from prt_ray.records import Row
 from prt_ray.rollout.self_check import Fingerprint
 from prt_ray.runtime.connection import Connection
 from prt_ray.runtime.messages import STARTING_WORKERS, Job, PoolPlan, Update
+from prt_ray.setup import Setup
 
 MOST_FRUITLESS_RESTARTS = 5
 POLL_S = 0.5

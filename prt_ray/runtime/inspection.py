@@ -7,11 +7,11 @@ import ray
 from ray._private.authentication.authentication_utils import is_token_auth_enabled
 from ray.exceptions import GetTimeoutError, RayError
 
-from prt_ray.campaign.setup import Setup
 from prt_ray.errors import BadInput, describe
-from prt_ray.rollout.self_check import Findings
+from prt_ray.rollout.self_check import SelfCheck
 from prt_ray.runtime import nodes
 from prt_ray.runtime.worker import Worker
+from prt_ray.setup import Setup
 
 PATIENCE_S = 180.0
 _RemoteWorker: Any = ray.remote(Worker)
@@ -19,7 +19,7 @@ _RemoteWorker: Any = ray.remote(Worker)
 
 class Inspection(NamedTuple):
     node: nodes.Node
-    found: Findings | str
+    found: SelfCheck | str
     """Or why there are none, and what to do about it."""
 
 
@@ -46,7 +46,7 @@ def inspect_nodes(setup: Setup) -> list[Inspection]:
             ray.kill(worker)
 
 
-def _await_findings(imported: Any, trial: Any, give_up: float) -> Findings | str:
+def _await_findings(imported: Any, trial: Any, give_up: float) -> SelfCheck | str:
     def get(reference: Any) -> Any:
         return ray.get(reference, timeout=max(give_up - time.monotonic(), 1))
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from prt_ray.campaign.setup import Setup
 from prt_ray.generators.sources import Source
 from prt_ray.records import Row
-from prt_ray.rollout.self_check import Findings, Fingerprint
+from prt_ray.rollout.self_check import Fingerprint, SelfCheck
+from prt_ray.setup import Setup
 
 STARTING_WORKERS, STARTING_GENERATOR = STARTING = ("starting workers", "preparing the generator")
 """What a run waits for before it can play at all."""
@@ -42,7 +42,7 @@ class Update:
     workers: int = 0
     waiting: str | None = None
     """What idle workers, or the run, are waiting for."""
-    findings: list[Findings] | None = None
+    findings: list[SelfCheck] | None = None
     notices: list[str] = field(default_factory=list)
     mixed: list[str] = field(default_factory=list)
     error: Exception | None = None

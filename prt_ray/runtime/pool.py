@@ -11,10 +11,10 @@ import ray
 from ray.exceptions import RayError
 
 from prt_ray.errors import BadInput, RunAborted
-from prt_ray.rollout.self_check import Findings
+from prt_ray.rollout.self_check import SelfCheck
 from prt_ray.runtime import nodes
 from prt_ray.runtime.backlog import Backlog
-from prt_ray.runtime.dispatch import Dispatcher, Hand
+from prt_ray.runtime.dispatch import Dispatcher, WorkerHandle
 from prt_ray.runtime.messages import STARTING_WORKERS, PoolPlan
 from prt_ray.runtime.worker import Worker
 
@@ -48,13 +48,13 @@ class Pool:
         self._references = plan.references
         self._probe_seed = plan.references[0].probe_seed if plan.references else 0
         self._has_references = asyncio.Event()
-        self.findings: list[Findings] | None = None
+        self.findings: list[SelfCheck] | None = None
         self.notices: dict[str, None] = {}
         self.mixed: dict[str, None] = {}
 
     @property
     def waiting(self) -> str | None:
-        ready, now = len(self._dispatcher.hands), time.monotonic()
+        ready, now = len(self._dispatcher.workers), time.monotonic()
         short = sum(now - since > START_UP_S for since in self._unplaced_since.values())
         if short and not self._plan.is_private and (self._plan.workers or not ready):
             cores = "1 more core" if short == 1 else f"{short:,} more cores"
@@ -88,7 +88,7 @@ class Pool:
                 self._slots += 1
                 self._spawn(self._keep_worker())
             placed = self._slots - len(self._unplaced_since)
-            self._dispatcher.expected_hands = max(1, min(placed, cores))
+            self._dispatcher.expected_workers = max(1, min(placed, cores))
             await asyncio.sleep(0.5)
 
     def _count_cores(self, live: list[nodes.Node]) -> int:
@@ -121,7 +121,7 @@ class Pool:
                     if self._admit(node_id, found) and not is_scout:
                         self._fitting.add(node_id)
                         lanes = max(it.lanes for it in found)
-                        await self._dispatcher.serve(Hand(actor, host, lanes))
+                        await self._dispatcher.serve(WorkerHandle(actor, host, lanes))
             except RayError as error:
                 # By node, so that one which is broken or going down casts no blame on another.
                 failed_starts[node_id] += 1
@@ -147,7 +147,7 @@ class Pool:
         finally:
             self._unplaced_since.pop(actor, None)
 
-    def _admit(self, node_id: str, found: list[Findings] | BadInput) -> bool:
+    def _admit(self, node_id: str, found: list[SelfCheck] | BadInput) -> bool:
         if isinstance(found, BadInput):
             if not self._references or self._plan.is_private:
                 raise found

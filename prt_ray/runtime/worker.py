@@ -9,13 +9,13 @@ from contextlib import contextmanager
 
 import ray
 
-from prt_ray.campaign.setup import Setup
 from prt_ray.errors import BadInput, describe
 from prt_ray.generators.base import Summariser
 from prt_ray.records import Outcome
-from prt_ray.rollout.player import Player
-from prt_ray.rollout.self_check import Findings, self_check
-from prt_ray.rollout.stage import NODE, Request, Stage
+from prt_ray.rollout.loaded import NODE, LoadedSetup, Request
+from prt_ray.rollout.runner import EpisodeRunner
+from prt_ray.rollout.self_check import SelfCheck, self_check
+from prt_ray.setup import Setup
 
 GRACE_S = 5.0
 EPISODES_IN_SELF_CHECK = 8
@@ -30,13 +30,13 @@ class Worker:
     def whereabouts(self) -> tuple[str, str]:
         return ray.get_runtime_context().get_node_id(), NODE
 
-    def prepare(self, setups: list[Setup], probe_seed: int) -> list[Findings] | BadInput:
+    def prepare(self, setups: list[Setup], probe_seed: int) -> list[SelfCheck] | BadInput:
         self._timeout = max(setup.campaign.case_timeout for setup in setups)
-        self._players: list[Player] = []
+        self._runners: list[EpisodeRunner] = []
         findings = []
         for setup in setups:
             try:
-                stage = Stage(setup)
+                loaded = LoadedSetup(setup)
             except BadInput as refusal:
                 return refusal
             except Exception as error:
@@ -44,8 +44,8 @@ class Worker:
             if torch := sys.modules.get("torch"):
                 torch.set_num_threads(1)
             with _or_die(EPISODES_IN_SELF_CHECK * self._timeout + 60):
-                player, found = self_check(stage, probe_seed)
-            self._players.append(player)
+                runner, found = self_check(loaded, probe_seed)
+            self._runners.append(runner)
             findings.append(found)
         # What is loaded stays, and the collector would go through all of torch again and again.
         gc.freeze()
@@ -54,19 +54,19 @@ class Worker:
     def play(self, orders: list[Order], seconds: float) -> list[tuple[Key, Outcome]]:
         """Take on `orders`, play for about `seconds`, and return what has finished."""
         for key, setup, plain, values, summarise in orders:
-            self._players[setup].add(Request(key, values, summarise), plain)
-        busy = [player for player in self._players if player.has_work]
+            self._runners[setup].add(Request(key, values, summarise), plain)
+        busy = [runner for runner in self._runners if runner.has_work]
         finished = []
-        for player in busy:
+        for runner in busy:
             with _or_die(seconds + self._timeout + GRACE_S):
-                finished += player.advance(seconds / len(busy))
+                finished += runner.advance(seconds / len(busy))
         return finished
 
     def play_alone(self, order: Order) -> list[tuple[Key, Outcome]]:
         """Play one case and nothing else, so that a crash can only be its doing."""
         key, setup, _, values, summarise = order
         with _or_die(self._timeout + GRACE_S):
-            return [(key, self._players[setup].plain.play(Request(key, values, summarise)))]
+            return [(key, self._runners[setup].plain.play(Request(key, values, summarise)))]
 
 
 _NOWHERE = os.open(os.devnull, os.O_WRONLY)

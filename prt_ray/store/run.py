@@ -21,10 +21,10 @@ from prt_ray.store.lock import lock_for
 from prt_ray.store.parts import EMPTY, GENERATOR, RESULTS, encode, part_name
 
 if TYPE_CHECKING:
-    from prt_ray.campaign.setup import Setup
     from prt_ray.generators.sources import History
+    from prt_ray.setup import Setup
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PARTS_AT_ONCE = 16
 MANIFEST, PROGRESS, STOP_REQUEST, INPUTS = "manifest.json", "progress.json", ".stop", "inputs"
 TRIAGE, SHRUNK, REPORT = "triage.parquet", "shrunk.parquet", "report.html"
@@ -33,6 +33,11 @@ RUNNING, FINISHED, STOPPED, ABORTED, DEAD = "running", "finished", "stopped", "a
 ADJUSTABLE = {"cases", "max_failures", "time_limit", "case_timeout", "lockstep", "allow_mixed"}
 """The settings that may change when a run resumes."""
 _REQUIRED = {"campaign", "domain", "inputs", "settings_checksum", "versions", "state", "notices"}
+
+
+def settings_of_format(version: int) -> dict[str, Any]:
+    """The settings that make this release play as the one that wrote that format did."""
+    return {"behave_as": "0.1.0"} if version == 1 else {}
 
 
 def settings_checksum(manifest: dict[str, Any]) -> str:
@@ -129,7 +134,7 @@ class Run:
     def setup(self) -> "Setup":
         """What was run, provided that nothing in it has changed."""
         from prt_ray.campaign.settings import Campaign
-        from prt_ray.campaign.setup import Setup
+        from prt_ray.setup import Setup
 
         refusal = "so new results would not match the old. Put it back, or launch a new run."
         with self._reading(MANIFEST):
@@ -143,12 +148,13 @@ class Run:
                 files[name] = self.folder.read(f"{INPUTS}/{name}")
             if hashlib.sha256(files[name]).hexdigest() != checksum:
                 raise BadInput(f"{self}/{INPUTS}/{name} has been changed, {refusal}")
-        return Setup(Campaign.parse(self.manifest["campaign"]), self.domain, files)
+        campaign = self.manifest["campaign"] | settings_of_format(self.manifest["format_version"])
+        return Setup(Campaign.parse(campaign), self.domain, files)
 
     def as_campaign(self) -> dict[str, Any]:
         """Settings that play the run's cases again, from its own copy of the inputs."""
         from prt_ray.campaign.reading import anchored
-        from prt_ray.campaign.setup import AGENT, CASES, CODE
+        from prt_ray.setup import AGENT, CASES, CODE
 
         if not self.folder.path:
             raise BadInput(f"Copy {self} to a local folder to launch its campaign again.")

@@ -11,9 +11,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from prt_ray.campaign.setup import Setup
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.records import Row
+from prt_ray.setup import Setup
 from prt_ray.store import parts
 from prt_ray.store.folder import SCRATCH, Folder
 from prt_ray.store.lock import LOCK, FileLock, Lease, lock_for

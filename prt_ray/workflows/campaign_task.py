@@ -5,7 +5,6 @@ from functools import partial
 from prt_ray import generators, limits
 from prt_ray.campaign import case_file
 from prt_ray.campaign.settings import Campaign
-from prt_ray.campaign.setup import CASES, Setup
 from prt_ray.domain import Domain
 from prt_ray.errors import RunHopeless
 from prt_ray.generators import sources
@@ -13,6 +12,7 @@ from prt_ray.generators.sources import History, ListedSource, Source
 from prt_ray.records import FAIL, Row
 from prt_ray.rollout.self_check import Fingerprint
 from prt_ray.runtime.messages import Job, Update
+from prt_ray.setup import CASES, Setup
 from prt_ray.store.run import Run
 from prt_ray.store.writer import Writer
 

@@ -115,7 +115,7 @@ def _check_ray() -> Iterator[Check]:
     yield check_authentication(requires_token())
     try:
         from prt_ray.campaign.settings import Campaign
-        from prt_ray.campaign.setup import gather
+        from prt_ray.setup import gather
 
         setup = gather(Campaign(subject=CANARY_SUBJECT))
     except Exception as error:

@@ -33,7 +33,7 @@ def generate(campaign: Campaign, dims: int | None, out: Path, watch: Callable[[i
             "Use it with 'prt-ray launch'."
         )
     if dims is None:
-        from prt_ray.campaign.setup import gather_subject
+        from prt_ray.setup import gather_subject
 
         setup = gather_subject(campaign)
         domain, validity = setup.domain, setup.validity

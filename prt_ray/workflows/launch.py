@@ -10,11 +10,11 @@ from typing import Any
 from prt_ray.campaign import case_file
 from prt_ray.campaign.reading import override, read_campaign
 from prt_ray.campaign.settings import Campaign
-from prt_ray.campaign.setup import CASES, Setup, gather
 from prt_ray.errors import BadInput, RunAborted
 from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.runtime.driver import Runtime
 from prt_ray.runtime.messages import STARTING, Update
+from prt_ray.setup import CASES, Setup, gather
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, RUNNING, STOPPED, Run
 from prt_ray.store.status import Activity, Status, at_rest, read_status, status_of

@@ -8,9 +8,9 @@ import pyarrow.compute as pc
 
 from prt_ray.errors import BadInput
 from prt_ray.records import RESULT_FIELDS
+from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.rendering import Camera
-from prt_ray.rollout.stage import Request, Stage
 from prt_ray.store.run import SHRUNK, Run
 from prt_ray.versions import differences, library_versions
 
@@ -36,14 +36,14 @@ def replay(location: str, case_id: int, shrunk: bool, video: Path | None) -> Rep
     camera = Camera(video) if video else None
     setup = run.setup()
     request = Request(case_id, [row[column] for column in run.domain.columns])
-    outcome = PlainLoop(Stage(setup)).play(request)
+    outcome = PlainLoop(LoadedSetup(setup)).play(request)
     video_matches = None
     if camera:
-        stage = Stage(
+        loaded = LoadedSetup(
             setup.changed(case_timeout=FILMING_TIMEOUT_S) if outcome.was_judged else setup
         )
-        stage.make_env(render_mode="rgb_array")[0].close()  # refuses here, with its cause
-        loop = PlainLoop(stage, render_mode="rgb_array")
+        loaded.make_env(render_mode="rgb_array")[0].close()  # refuses here, with its cause
+        loop = PlainLoop(loaded, render_mode="rgb_array")
         video_matches = loop.play(request, camera).result == outcome.result
         loop.close()
         camera.finish()

@@ -15,10 +15,10 @@ from support import setup_of
 from benchmarks import Ratio, Repeat, stock
 from benchmarks.launching import timed_launch
 from prt_ray import agents
-from prt_ray.campaign.setup import Setup
 from prt_ray.generators import sources
+from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.self_check import self_check
-from prt_ray.rollout.stage import Request, Stage
+from prt_ray.setup import Setup
 
 SMALL = {"cartpole": 6000, "lunar-lander": 768, "mountain-car": 4000, "hopper": 1000}
 """The cases of a launch, enough for some ten seconds."""
@@ -31,7 +31,7 @@ def humanoid() -> Repeat:
     setup = setup_of("humanoid", **settings)
     cases, predict = _cases(setup), stock.load(agents.bundled("humanoid"))
     requests = [Request(i, list(case.values()), _actions) for i, case in enumerate(cases)]
-    played = self_check(Stage(setup))[0].play(requests)
+    played = self_check(LoadedSetup(setup))[0].play(requests)
     trajectories = [played[i].summary for i in range(len(cases))]
 
     def repeat() -> list[Ratio]:

@@ -7,7 +7,7 @@ from prt_ray.domain import Domain
 from prt_ray.generators.base import Learner, Proposal
 from prt_ray.generators.guided.descent import Descent
 from prt_ray.generators.guided.spread import Spread
-from prt_ray.generators.guided.territory import Territory
+from prt_ray.generators.guided.visited import VisitedCases
 from prt_ray.generators.prt import Prt
 from prt_ray.records import FAIL, Outcome
 
@@ -19,23 +19,23 @@ class Guided(Learner):
     def __init__(self, domain: Domain, campaign: Campaign) -> None:
         self._prt = Prt(domain, campaign)
         self._random = np.random.default_rng([campaign.seed, 1])  # apart from PRT's stream
-        self._territory = Territory(domain, self._random)
-        self._spread = Spread(self._territory, self._random)
+        self._visited = VisitedCases(domain, self._random)
+        self._spread = Spread(self._visited, self._random)
         self._lag = campaign.lag
         self._descent = self._new_descent(fruitless=0)
 
     def propose(self) -> Proposal:
         """The note is the search that made the proposal, or None for PRT."""
         proposal = self._follow_up() or Proposal(self._prt.place(self._prt.draw(1))[0])
-        self._territory.visit(proposal.point)
+        self._visited.visit(proposal.point)
         return proposal
 
     def learn(self, proposal: Proposal, outcome: Outcome) -> None:
         point, search = proposal.point, proposal.note
-        if self._territory.is_near_copy(point[None])[0]:
+        if self._visited.is_near_copy(point[None])[0]:
             return
         if outcome.verdict == FAIL:
-            self._territory.add_failure(point)
+            self._visited.add_failure(point)
             self._spread.reward()
             if search in (None, self._descent):
                 self._descent = self._new_descent(fruitless=0)
@@ -52,4 +52,4 @@ class Guided(Learner):
         return None
 
     def _new_descent(self, fruitless: int) -> Descent:
-        return Descent(self._territory, self._random, self._lag, fruitless)
+        return Descent(self._visited, self._random, self._lag, fruitless)

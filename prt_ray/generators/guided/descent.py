@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prt_ray.generators.guided.surrogate import Surrogate
-from prt_ray.generators.guided.territory import Territory
+from prt_ray.generators.guided.visited import VisitedCases
 from prt_ray.records import Outcome
 
 FEWEST_CASES = 3
@@ -32,11 +32,11 @@ class Descent:
     """
 
     def __init__(
-        self, territory: Territory, random: np.random.Generator, lag: int, fruitless: int
+        self, visited: VisitedCases, random: np.random.Generator, lag: int, fruitless: int
     ) -> None:
         self.fruitless = fruitless
-        self._territory, self._random = territory, random
-        self._patience = PATIENCE + territory.dimensions + lag
+        self._visited, self._random = visited, random
+        self._patience = PATIENCE + visited.dimensions + lag
         self._since_record = 0
         self._cases: list[Played] = []
 
@@ -68,10 +68,10 @@ class Descent:
         if surrogate.trust <= needed_trust:
             return None
         ranks = self._random.geometric(1 / MEAN_PARENT_RANK, CANDIDATES).clip(max=len(cases))
-        mutants = self._territory.mutants(points[ranks - 1], *STEPS)
+        mutants = self._visited.mutants(points[ranks - 1], *STEPS)
         if not len(mutants):
             return None
-        mean, deviation = surrogate.predict(mutants, np.array(self._territory.latest), self._random)
+        mean, deviation = surrogate.predict(mutants, np.array(self._visited.latest), self._random)
         optimism = np.exp(self._random.uniform(*np.log(OPTIMISM)))
         return mutants[np.argmin(mean - optimism * deviation)]
 

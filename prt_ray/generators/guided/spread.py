@@ -3,7 +3,7 @@
 import numpy as np
 
 from prt_ray.domain import NEAR_COPY
-from prt_ray.generators.guided.territory import Territory, distances
+from prt_ray.generators.guided.visited import VisitedCases, distances
 
 TRIES_PER_FAILURE = 24
 MOST_TRIES = 10 * TRIES_PER_FAILURE
@@ -15,8 +15,8 @@ STEPS = (2 * NEAR_COPY, 6 * NEAR_COPY)  # Shorter ones find more failures, but m
 class Spread:
     """Lives on tries that new failures earn, so it goes on only as long as it pays."""
 
-    def __init__(self, territory: Territory, random: np.random.Generator) -> None:
-        self._territory, self._random = territory, random
+    def __init__(self, visited: VisitedCases, random: np.random.Generator) -> None:
+        self._visited, self._random = visited, random
         self._tries = 0
 
     def reward(self) -> None:
@@ -26,8 +26,8 @@ class Spread:
         if not self._tries:
             return None
         self._tries -= 1
-        parents = self._random.choice(self._territory.failures[-PARENTS:], CANDIDATES)
-        mutants = self._territory.mutants(parents, *STEPS)
+        parents = self._random.choice(self._visited.failures[-PARENTS:], CANDIDATES)
+        mutants = self._visited.mutants(parents, *STEPS)
         # A case that is still being played may turn out to be a failure.
-        is_apart = distances(mutants, np.array(self._territory.latest)).min(axis=1) > NEAR_COPY
+        is_apart = distances(mutants, np.array(self._visited.latest)).min(axis=1) > NEAR_COPY
         return next(iter(mutants[is_apart]), None)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, ndtri
 
-from prt_ray.generators.guided.territory import distances
+from prt_ray.generators.guided.visited import distances
 
 # Six rival models, from rugged to almost linear and from exact to noisy.
 LENGTHS = np.array([0.15, 0.4, 1.0, 0.15, 0.4, 1.0])

@@ -6,7 +6,7 @@ from functools import partial
 from prt_ray.rollout.lanes.bare import BareLanes
 from prt_ray.rollout.lanes.base import Lanes
 from prt_ray.rollout.lanes.general import GymnasiumLanes
-from prt_ray.rollout.stage import Stage
+from prt_ray.rollout.loaded import LoadedSetup
 
 MOST_LANES = 128
 LONGEST_WAVE_S = 30.0
@@ -15,23 +15,23 @@ LONGEST_WAVE_S = 30.0
 LONGEST_ARRAY_EPISODE = 20_000
 
 
-def candidates(stage: Stage, episode_s: float) -> Iterator[Callable[[], Lanes]]:
-    """The lanes that may suit `stage`, fastest first. `episode_s` is the plain loop's time."""
+def candidates(loaded: LoadedSetup, episode_s: float) -> Iterator[Callable[[], Lanes]]:
+    """The lanes that may suit `loaded`, fastest first. `episode_s` is the plain loop's time."""
     width = int(min(max(LONGEST_WAVE_S / episode_s, 2), MOST_LANES))
-    is_stock = not (stage.setup.is_custom or stage.is_wrapped or stage.campaign.env_args)
-    if is_stock and stage.max_steps <= LONGEST_ARRAY_EPISODE:
-        env_id = stage.subject.env_id
+    is_stock = not (loaded.setup.is_custom or loaded.is_wrapped or loaded.campaign.env_args)
+    if is_stock and loaded.max_steps <= LONGEST_ARRAY_EPISODE:
+        env_id = loaded.subject.env_id
         if env_id == "CartPole-v1":
             from prt_ray.rollout.lanes.cartpole import CartPoleLanes
 
-            yield partial(CartPoleLanes, stage)
+            yield partial(CartPoleLanes, loaded)
         elif env_id == "LunarLanderContinuous-v3":
             from prt_ray.rollout.lanes.lander import LanderLanes
 
-            yield partial(LanderLanes, stage, width)
+            yield partial(LanderLanes, loaded, width)
         elif env_id in ("Humanoid-v4", "Humanoid-v5", "Hopper-v4", "Hopper-v5"):
             from prt_ray.rollout.lanes.robots import HopperLanes, HumanoidLanes
 
-            yield partial(HopperLanes if "Hopper" in env_id else HumanoidLanes, stage)
-        yield partial(BareLanes, stage, width)
-    yield partial(GymnasiumLanes, stage, width)
+            yield partial(HopperLanes if "Hopper" in env_id else HumanoidLanes, loaded)
+        yield partial(BareLanes, loaded, width)
+    yield partial(GymnasiumLanes, loaded, width)

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from prt_ray.rollout.lanes.base import Lanes
-from prt_ray.rollout.stage import Stage
+from prt_ray.rollout.loaded import LoadedSetup
 from prt_ray.subjects.base import Episode
 
 
 class ArrayLanes(Lanes):
-    def __init__(self, stage: Stage) -> None:
-        self._stage = stage
-        self.env: Any = stage.make_env()[1].env
+    def __init__(self, loaded: LoadedSetup) -> None:
+        self._loaded = loaded
+        self.env: Any = loaded.make_env()[1].env
         seen: Any = self.env.observation_space
         done: Any = self.env.action_space
         self.observations = np.zeros((self.width, *seen.shape), seen.dtype)
-        length = (self.width, stage.max_steps + 1)
+        length = (self.width, loaded.max_steps + 1)
         self._seen = np.empty(length + seen.shape, seen.dtype)
         self._done = np.empty(length + done.shape, done.dtype)
         self._rewards = np.empty(length)
@@ -31,10 +31,10 @@ class ArrayLanes(Lanes):
         """Step the simulator: the observations, rewards and terminations of the lanes `live`."""
 
     def start(self, lane: int, case: dict[str, Any], max_steps: int) -> None:
-        first = self._stage.subject.reset(self.env, case, self._stage.campaign.exec_seed)
+        first = self._loaded.subject.reset(self.env, case, self._loaded.campaign.exec_seed)
         self.observations[lane] = self._seen[lane, 0] = first
         self._cases[lane] = case
-        self._steps[lane], self._limits[lane] = 0, min(max_steps, self._stage.max_steps)
+        self._steps[lane], self._limits[lane] = 0, min(max_steps, self._loaded.max_steps)
 
     def step(self, live: np.ndarray, actions: np.ndarray) -> list[int]:
         observations, rewards, terminated = self.advance(live, actions)

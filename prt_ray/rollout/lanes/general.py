@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 
 from prt_ray.rollout.lanes.base import Lanes
-from prt_ray.rollout.stage import SimulationError, Stage
+from prt_ray.rollout.loaded import LoadedSetup, SimulationError
 from prt_ray.subjects.base import Episode
 
 
 class GymnasiumLanes(Lanes):
-    def __init__(self, stage: Stage, width: int) -> None:
-        self._stage, self.width = stage, width
+    def __init__(self, loaded: LoadedSetup, width: int) -> None:
+        self._loaded, self.width = loaded, width
         self._envs: list[Any] = [None] * width
         self._recorders: list[Any] = [None] * width
         self._broken: set[int] = set()
         self.observations = np.empty(0)
 
     def start(self, lane: int, case: dict[str, Any], max_steps: int) -> None:
-        if not self._envs[lane] or not self._stage.reuses_envs or lane in self._broken:
+        if not self._envs[lane] or not self._loaded.reuses_envs or lane in self._broken:
             with suppress(Exception):
                 self._envs[lane].close()
-            self._envs[lane], self._recorders[lane] = self._stage.make_env()
+            self._envs[lane], self._recorders[lane] = self._loaded.make_env()
         self._broken.add(lane)
         self._recorders[lane].cue(case, max_steps)
-        first = np.asarray(self._envs[lane].reset(seed=self._stage.campaign.exec_seed)[0])
+        first = np.asarray(self._envs[lane].reset(seed=self._loaded.campaign.exec_seed)[0])
         if not self.observations.size:
             self.observations = np.zeros((self.width, *first.shape), first.dtype)
         self.observations[lane] = first

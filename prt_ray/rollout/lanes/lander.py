@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.envs.box2d import lunar_lander as spec
 
 from prt_ray.rollout.lanes.bare import BareLanes
-from prt_ray.rollout.stage import Stage
+from prt_ray.rollout.loaded import LoadedSetup
 from prt_ray.subjects.lunar_lander import CRASH_REWARD
 
 HALF_WIDTH, HALF_HEIGHT = spec.VIEWPORT_W / spec.SCALE / 2, spec.VIEWPORT_H / spec.SCALE / 2
@@ -23,8 +23,8 @@ LANDING_REWARD = 100
 
 
 class LanderLanes(BareLanes):
-    def __init__(self, stage: Stage, width: int) -> None:
-        super().__init__(stage, width)
+    def __init__(self, loaded: LoadedSetup, width: int) -> None:
+        super().__init__(loaded, width)
         self._poses = np.zeros((width, 4))
         self._potentials = np.zeros(width)
         self._noise = np.empty(0)
@@ -34,7 +34,7 @@ class LanderLanes(BareLanes):
         self._poses[lane], self._potentials[lane] = _pose(self.env.lander), self.env.prev_shaping
         if not self._noise.size:
             # Every episode has the same seed, and so the same two draws at each step.
-            draws = self.env.np_random.uniform(-1, 1, (self._stage.max_steps, 2))
+            draws = self.env.np_random.uniform(-1, 1, (self._loaded.max_steps, 2))
             self._noise = draws / spec.SCALE
 
     def advance(self, live: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, Any]:

@@ -14,7 +14,7 @@ import mujoco
 import numpy as np
 
 from prt_ray.rollout.lanes.arrays import ArrayLanes
-from prt_ray.rollout.stage import SimulationError, Stage
+from prt_ray.rollout.loaded import LoadedSetup, SimulationError
 from prt_ray.subjects.base import Episode
 
 # All that the next step depends on, the solver's warm start included.
@@ -27,8 +27,8 @@ class RobotLanes(ArrayLanes):
     width = 32
     needs_contact_forces = False
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage)
+    def __init__(self, loaded: LoadedSetup) -> None:
+        super().__init__(loaded)
         self.robot = self.env.unwrapped
         self.is_v5 = self.env.spec.version == 5
         model, data = self.robot.model, self.robot.data
@@ -40,7 +40,7 @@ class RobotLanes(ArrayLanes):
         read = np.zeros((self.width, sum(part.size for part in self._views)))
         self._rows = list(read)
         self._observed, self._scored = np.hsplit(read, [sum(part.size for part in observed)])
-        self._all_scored = np.empty((self.width, stage.max_steps + 1, self._scored.shape[1]))
+        self._all_scored = np.empty((self.width, loaded.max_steps + 1, self._scored.shape[1]))
         self._states = list(np.zeros((self.width, mujoco.mj_stateSize(model, STATE))))
         self._is_unstable = np.zeros(self.width, bool)
 
@@ -168,7 +168,7 @@ class HopperLanes(RobotLanes):
 
 @contextmanager
 def _without_profiling() -> Iterator[None]:
-    """MuJoCo's Python bindings time each stage of each step, which takes 7% of Humanoid's."""
+    """MuJoCo's Python bindings time each phase of each step, which takes 7% of Humanoid's."""
     clock = _profiler_clock()
     saved, clock.value = clock.value, None
     try:

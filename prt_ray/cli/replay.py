@@ -1,0 +1,58 @@
+"""replay."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from prt_ray.cli import options as o
+from prt_ray.text import count
+
+
+def replay(
+    run: o.RunFolder,
+    case_id: Annotated[int, typer.Argument(metavar="CASE_ID")],
+    video: Annotated[
+        Path | None, typer.Option("--video", metavar="FILE", help="Film it, as .mp4 or .gif.")
+    ] = None,
+    shrunk: Annotated[
+        bool, typer.Option("--shrunk", help="Play what triage shrank the case to.")
+    ] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Play one case again, and say whether it repeats. This runs any code in the run."""
+    from prt_ray.cli.terminal import say, warn
+    from prt_ray.workflows import replay as workflow
+
+    found = workflow.replay(run, case_id, shrunk, video)
+    if found.traceback:
+        warn(found.traceback)
+    if found.video_matches is False:
+        warn("Note: rendering changes this simulation, so the video shows a different episode.")
+    if as_json:
+        print(json.dumps(asdict(found), indent=2))
+    elif found.matches:
+        say(f"Case {case_id}: {_outcome(found.replayed)}")
+        digest = found.stored["trajectory_hash"]
+        say(f"The trajectory hash matches: {digest}" if digest else "That matches the run.")
+    else:
+        say(f"Case {case_id} differs from the run.")
+        for label, outcome in (("stored:  ", found.stored), ("replayed:", found.replayed)):
+            say(f"  {label} {_outcome(outcome)}, hash {outcome['trajectory_hash']}")
+        say(
+            f"This machine has {', '.join(found.version_differences)}."
+            if found.version_differences
+            else "The versions are equal, so the CPU differs or the subject is not deterministic."
+        )
+    if video and not as_json:
+        say(f"Wrote {video}")
+    raise typer.Exit(0 if found.matches else 1)
+
+
+def _outcome(it: dict[str, Any]) -> str:
+    verdict = f"{it['verdict']} ({it['reason']})" if it["reason"] else it["verdict"]
+    if it["steps"] is None:
+        return verdict
+    return f"{verdict} after {count(it['steps'], 'step')}, return {it['episode_return']:,.1f}"

@@ -1,0 +1,70 @@
+"""report and diff."""
+
+import json
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from prt_ray.cli import options as o
+from prt_ray.errors import BadInput, RunAborted
+from prt_ray.text import command, count, listed
+
+
+def report(run: o.RunFolder) -> None:
+    """Write RUN/report.html: what failed, where, and what to try next."""
+    from prt_ray.cli.terminal import say
+    from prt_ray.report.page import write_report
+    from prt_ray.store.run import REPORT, Run
+
+    say("\n".join([*write_report(Run(run)), "", f"Wrote {run.rstrip('/')}/{REPORT}"]))
+
+
+def diff(
+    run_a: Annotated[str, typer.Argument(metavar="RUN_A", help="The earlier agent's run.")],
+    run_b: Annotated[str, typer.Argument(metavar="RUN_B", help="The later agent's run.")],
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit with 1 if a case newly fails.")
+    ] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Compare two runs on the cases that they share."""
+    from prt_ray.cli.terminal import say, warn
+    from prt_ray.report import diff as analysis
+    from prt_ray.store.run import Run
+
+    found, again = analysis.diff(Run(run_a), Run(run_b)), f"{run_b.rstrip('/')}-paired"
+    advice = (
+        "Play A's cases with B's agent, and compare that:\n"
+        f"  {command('launch', run_b, '--from-file', run_a, '--out', again)}\n"
+        f"  {command('diff', run_a, again)}"
+    )
+    if not found.shared:
+        raise BadInput(f"The runs share no case. {advice}")
+    if as_json:
+        print(json.dumps(asdict(found)))
+    else:
+        say(f"A is {run_a}, and B is {run_b}. They share {count(found.shared, 'case')}.")
+        for label, pairs in (
+            ("fixed", found.fixed_cases),
+            ("newly failing", found.newly_failing_cases),
+            ("still failing", found.still_failing_cases),
+        ):
+            ids = f"  (in B: {listed([str(b) for _, b in pairs])})" if pairs else ""
+            say(f"  {label:14}{len(pairs):>8,}{ids}")
+        say(f"  {'still passing':14}{found.still_passing:>8,}")
+        if found.unjudged:
+            say(f"  {'not judged':14}{found.unjudged:>8,}  (an error or a time-out in either)")
+        way = "less" if found.fixed > found.newly_failing else "more"
+        verdict = f"B fails {way} often" if found.p_value < 0.05 else "No difference beyond chance"
+        say(f"{verdict} on these cases (exact paired test, p = {found.p_value:.2g}).")
+    for warning in found.warnings:
+        warn(f"Warning: {warning}")
+    if found.shared < found.only_in_a:
+        warn(f"B lacks most of A's cases. {advice}")
+    if check and found.newly_failing:
+        raise typer.Exit(1)
+    if check and found.unjudged:
+        raise RunAborted(
+            f"--check cannot pass: {count(found.unjudged, 'case')} could not be judged."
+        )

@@ -1,0 +1,1 @@
+"""The methods that the PRT paper compares itself with, and their helpers."""

@@ -1,0 +1,89 @@
+"""A queue of cases, played a slice of time at a time by whichever loop is fit to."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from prt_ray.records import Outcome
+from prt_ray.rollout.deadline import Overdue, deadline
+from prt_ray.rollout.loaded import LoadedSetup, Request
+from prt_ray.rollout.lockstep import Ending, LockstepLoop
+from prt_ray.rollout.plain import PlainLoop
+
+# With lanes going empty, results return this soon, since more cases may depend on them.
+HUNGRY_S = 0.01
+
+
+class EpisodeRunner:
+    """Unfinished episodes stay in their lanes between slices, so the lanes never run dry."""
+
+    def __init__(
+        self, loaded: LoadedSetup, make_lockstep: Callable[[], LockstepLoop] | None
+    ) -> None:
+        self.plain = PlainLoop(loaded)
+        self._timeout = loaded.campaign.case_timeout
+        self._make_lockstep = make_lockstep
+        self._lockstep = make_lockstep() if make_lockstep else None
+        self._for_plain: deque[Request] = deque()
+        self._for_lockstep: deque[Request] = deque()
+        self._in_lockstep: dict[Any, Request] = {}
+
+    @property
+    def width(self) -> int:
+        return self._lockstep.width if self._lockstep else 1
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._for_plain or self._in_lockstep)
+
+    def add(self, request: Request, plain: bool = False) -> None:
+        if plain or not self._lockstep:
+            self._for_plain.append(request)
+        else:
+            self._for_lockstep.append(request)
+            self._in_lockstep[request.key] = request
+
+    def advance(self, seconds: float) -> list[tuple[Any, Outcome]]:
+        """Play for about `seconds`, and return the outcomes by key."""
+        until = time.perf_counter() + seconds
+        if not self._for_plain:
+            return self._advance_lockstep(until) if self._in_lockstep else []
+        finished: list[tuple[Any, Outcome]] = []
+        while self._for_plain and (not finished or time.perf_counter() < until):
+            request = self._for_plain.popleft()
+            finished.append((request.key, self.plain.play(request)))
+        return finished
+
+    def play(self, requests: Iterable[Request]) -> dict[Any, Outcome]:
+        """Play `requests` to their ends."""
+        for request in requests:
+            self.add(request)
+        outcomes: dict[Any, Outcome] = {}
+        while self.has_work:
+            outcomes.update(self.advance(1.0))
+        return outcomes
+
+    def _advance_lockstep(self, until: float) -> list[tuple[Any, Outcome]]:
+        assert self._lockstep and self._make_lockstep
+        loop, waiting, now = self._lockstep, self._for_lockstep, time.perf_counter()
+        endings: list[Ending] = []
+        early = now + HUNGRY_S
+        try:
+            with deadline(max(until - now, 0) + self._timeout):
+                while waiting or loop.is_busy:
+                    endings += loop.step(waiting)
+                    now = time.perf_counter()
+                    if now > until or (endings and not waiting and now > early):
+                        break
+                endings += loop.drop_overdue()
+        except (Overdue, Exception):
+            # No one lane is known to be at fault, so the plain loop gets them all.
+            settled = {request.key for request, _ in endings} | {r.key for r in waiting}
+            endings += [(r, None) for key, r in self._in_lockstep.items() if key not in settled]
+            self._lockstep = self._make_lockstep()
+        for request, outcome in endings:
+            del self._in_lockstep[request.key]
+            if not outcome:
+                self._for_plain.append(request)
+        return [(request.key, outcome) for request, outcome in endings if outcome]

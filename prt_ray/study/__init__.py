@@ -1,0 +1,1 @@
+"""A study: generators compared over repeats, from its plan to its page."""

@@ -1,0 +1,172 @@
+"""A study: subjects × generators × repeats, from a file or from one campaign and flags."""
+
+import re
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from prt_ray import generators
+from prt_ray.campaign import reading
+from prt_ray.campaign.reading import RawSettings
+from prt_ray.campaign.settings import Campaign, Count, RandomSeed, Settings
+from prt_ray.domain import Domain
+from prt_ray.errors import BadInput
+from prt_ray.setup import Setup, gather
+
+DEFAULT_SURVEY = 500
+_OF_GENERATOR = {"generator", "prior", "lambda", "block", "lag", "warmup"}
+_OF_REPEAT = {"generator", "seed", "cases", "max_failures", "time_limit"}
+"""A campaign's settings that the study decides instead."""
+
+Repeats = Annotated[int, Field(ge=0, le=10_000)]
+
+
+class Extent(Settings):
+    """How much to run. A generator's entry may differ from the study in these."""
+
+    repeats: Repeats = 20
+    budget: Count = 100_000
+    survey: Count | None = None
+    """The cases of a run that goes on past failures, for diversity and failure patterns."""
+    surveys: Repeats = 1
+
+
+class Study(Extent):
+    subjects: list[Any]
+    generators: list[Any] = ["prt", "random"]
+    seed: RandomSeed = 0
+    settings: dict[str, Any] = {}
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One generator on one subject."""
+
+    subject: str
+    generator: str
+    position: int
+    """Among the subject's generators."""
+    setup_index: int
+    setup: Setup
+    extent: Extent
+    seed: int
+
+    @property
+    def survey(self) -> int:
+        return self.extent.survey or min(self.extent.budget, DEFAULT_SURVEY)
+
+    def seed_of(self, repeat: int, is_survey: bool) -> int:
+        """The same whatever else the study holds, so that a study can grow."""
+        key = (zlib.crc32(self.generator.encode()), is_survey, repeat)
+        return int(
+            np.random.SeedSequence(self.seed, spawn_key=key).generate_state(1, np.uint64)[0] >> 1
+        )
+
+
+def read_study(
+    source: str | None, study: RawSettings, overrides: RawSettings
+) -> tuple[list[Setup], list[Experiment]]:
+    """One setup for each subject, and the experiments. `overrides` apply to every campaign."""
+    folder = Path(source).absolute().parent if source else Path.cwd()
+    table = reading.read_toml(Path(source)) if source and reading.is_file(source) else {}
+    if not {"subjects", "generators", "repeats", "budget"} & set(table):
+        folder, table = Path.cwd(), {"subjects": [source]}
+    study = study | {key: it for key, it in overrides.items() if key in Extent.known()}
+    overrides = {key: it for key, it in overrides.items() if key not in Extent.known()}
+    plan = Study.parse(table | study)
+    if not (plan.subjects and plan.generators):
+        raise BadInput("A study needs at least one subject and one generator.")
+
+    setups, experiments = [], []
+    for index, entry in enumerate(plan.subjects):
+        name, own = _subject(entry, folder)
+        settings = reading.override(
+            reading.merged(reading.anchored(plan.settings, folder), own), overrides
+        )
+        if settings.get("from_file"):
+            raise BadInput("A study compares generators, so it takes no from_file. Remove it.")
+        setups.append(
+            setup := gather(
+                Campaign.parse({k: v for k, v in settings.items() if k not in _OF_REPEAT})
+            )
+        )
+        name = name or setup.campaign.short_name
+        for position, it in enumerate(plan.generators):
+            label, varied, extent = _generator(it, setup, plan, study)
+            experiments.append(Experiment(name, label, position, index, varied, extent, plan.seed))
+    places = [(slug(experiment.subject), slug(experiment.generator)) for experiment in experiments]
+    if twice := next((it for it in places if places.count(it) > 1), None):
+        raise BadInput(f"The study has {twice[1]} on {twice[0]} twice. Give one of them a name.")
+    return setups, experiments
+
+
+def slug(name: str) -> str:
+    """A name as a folder's."""
+    return re.sub(r"[^\w.=-]+", "-", name).strip(".-")[:80].lower() or "unnamed"
+
+
+def _subject(entry: Any, folder: Path) -> tuple[str | None, RawSettings]:
+    """An entry is a subject, a campaign file, or a table of settings with an optional name."""
+    if isinstance(entry, dict):
+        table = dict(entry)
+        return _name(table), reading.anchored(table, folder)
+    if entry is not None and not isinstance(entry, str):
+        raise BadInput(f"A study's subject must be a name, a file or a table, not {entry!r}.")
+    if entry and reading.is_file(folder / entry):
+        return Path(entry).stem, reading.read_source(folder / entry)
+    return None, reading.anchored({"subject": entry}, folder) if entry else {}
+
+
+def _generator(
+    entry: Any, setup: Setup, plan: Study, flags: Mapping[str, Any]
+) -> tuple[str, Setup, Extent]:
+    """An entry is a table, or a name such as `prt` or `prt:lambda=1`."""
+    if isinstance(entry, str):
+        method, *pairs = entry.split(":")
+        entry = {"name": entry, "generator": method} | reading.parse_assignments(pairs)
+    if not isinstance(entry, dict) or "generator" not in entry:
+        raise BadInput(
+            f"A study's generator must be a name, or a table with a generator: {entry!r}."
+        )
+    table = dict(entry)
+    name = _name(table) or str(table["generator"])
+    own = {key: table.pop(key) for key in Extent.known() if key in table}
+    shared = plan.model_dump(include=set(Extent.known()))
+    extent = Extent.parse(shared | own | {key: flags[key] for key in shared if key in flags})
+    if foreign := sorted(set(table) - _OF_GENERATOR):
+        known = ", ".join(sorted({"name", *_OF_GENERATOR, *Extent.known()}))
+        raise BadInput(f"The generator {name} cannot set '{foreign[0]}'. It can set: {known}.")
+
+    domain = setup.domain
+    if table.get("prior") == "wrong":
+        del table["prior"]
+        domain = _with_wrong_priors(domain)
+    campaign = setup.campaign.changed(**table)
+    generators.find(campaign)
+    preferences = {key: table[key] for key in ("prior", "lambda") if key in table}
+    varied = replace(setup, campaign=campaign, domain=Campaign.parse(preferences).adjusted(domain))
+    return name, varied, extent
+
+
+def _name(table: RawSettings) -> str | None:
+    return str(table.pop("name")) if "name" in table else None
+
+
+def _with_wrong_priors(domain: Domain) -> Domain:
+    opposite: dict[object, str] = {
+        None: "middle",
+        "boundary": "middle",
+        "low": "high",
+        "high": "low",
+    }
+    return Domain(
+        {
+            name: replace(it, prior=opposite.get(it.prior, "boundary"))
+            for name, it in domain.dimensions.items()
+        }
+    )

@@ -1,0 +1,191 @@
+"""Running a study: every repeat is a run of its own, and all share one pool of workers."""
+
+import resource
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from prt_ray import generators
+from prt_ray.errors import BadInput
+from prt_ray.records import FAIL, Row
+from prt_ray.runtime.connection import Connection, Placement
+from prt_ray.runtime.driver import Runtime
+from prt_ray.setup import Setup
+from prt_ray.store.folder import Folder
+from prt_ray.store.run import FINISHED, MANIFEST, STOPPED, Run
+from prt_ray.store.writer import Writer
+from prt_ray.study.folder import StudyFolder
+from prt_ray.study.plan import Experiment
+from prt_ray.study.results import StudySummary, Trial, after_warmup, conclude
+from prt_ray.workflows.campaign_task import CampaignTask, fingerprint_of
+from prt_ray.workflows.interrupts import deferred_interrupts
+from prt_ray.workflows.pace import Pace
+
+LEAST_SIDE_BY_SIDE = 128
+PART_EVERY_S = 20.0
+"""Longer than a single run's, since many runs write at once."""
+
+
+@dataclass(frozen=True)
+class StudyProgress:
+    """Progress."""
+
+    finished: int
+    total: int
+    cases: int
+    cases_per_s: float | None
+    workers: int
+    waiting: str | None
+    notices: list[str]
+
+
+def study(
+    setups: list[Setup],
+    experiments: list[Experiment],
+    out: str,
+    placement: Placement,
+    watch: Callable[[StudyProgress], None],
+) -> StudySummary | None:
+    """Run what is missing, and conclude. None if it was interrupted."""
+    folder = StudyFolder(out)
+    with folder.claimed(experiments):
+        trials = _trials(experiments, folder)
+        runs = {it: Run(it.folder) for it in trials if it.folder.exists(MANIFEST)}
+        missing = [it for it in trials if it not in runs or runs[it].manifest["state"] != FINISHED]
+        if missing:
+            references = {
+                it.experiment.setup_index: found
+                for it, run in runs.items()
+                if (found := fingerprint_of(run))
+            }
+            known = (
+                [references[i] for i in range(len(setups))]
+                if len(references) == len(setups)
+                else None
+            )
+            schedule = _Schedule(missing, len(trials), watch)
+            try:
+                with (
+                    Connection(placement) as connection,
+                    Runtime(connection, setups, known) as runtime,
+                ):
+                    if not schedule.run(runtime):
+                        return None
+            except BadInput:
+                if not (runs or schedule.cases):
+                    folder.discard()
+                raise
+        return conclude(trials, folder)
+
+
+def _trials(experiments: list[Experiment], folder: StudyFolder) -> list[Trial]:
+    """Subject by subject, so that workers' lanes fill with one; long surveys start first."""
+    trials = [
+        Trial(experiment, repeat, is_survey, folder.run_of(experiment, repeat, is_survey))
+        for experiment in experiments
+        for is_survey, repeats in (
+            (True, experiment.extent.surveys),
+            (False, experiment.extent.repeats),
+        )
+        for repeat in range(repeats)
+    ]
+    return sorted(trials, key=lambda it: (it.experiment.setup_index, not it.is_survey, it.repeat))
+
+
+class _TrialTask(CampaignTask):
+    """A run whose budget and first failure are counted after its warm-up."""
+
+    def __init__(self, trial: Trial, twin: Folder | None) -> None:
+        experiment, self._stops_at_failure = trial.experiment, not trial.is_survey
+        self._budget = experiment.survey if trial.is_survey else experiment.extent.budget
+        cases = None if generators.find(experiment.setup.campaign).learns else self._budget
+        setup = experiment.setup.changed(
+            seed=experiment.seed_of(trial.repeat, trial.is_survey), cases=cases
+        )
+        self._counted, self._has_failed = 0, False
+        if trial.folder.exists(MANIFEST):
+            writer = Writer.reopen(Run(trial.folder))
+            counted = after_warmup(writer.run)
+            self._counted, self._has_failed = len(counted), bool(len(counted.failures))
+        else:
+            trial.folder.clear()  # what a kill left of its making
+            writer = Writer.create(trial.folder, setup, twin)
+        writer.part_every_s = PART_EVERY_S
+        super().__init__(writer, setup, experiment.setup_index)
+
+    @property
+    def ending(self) -> str | None:
+        if self._has_failed and self._stops_at_failure:
+            return "failure limit"
+        return "all cases" if self._counted >= self._budget else None
+
+    def wanted(self, rows: list[Row]) -> list[Row]:
+        for count, (case, outcome) in enumerate(rows, 1):
+            if not case.warmup:
+                self._counted += 1
+                self._has_failed |= outcome.verdict == FAIL
+                if self.is_done:
+                    return rows[:count]
+        return rows
+
+
+class _Schedule:
+    def __init__(
+        self, missing: list[Trial], total: int, watch: Callable[[StudyProgress], None]
+    ) -> None:
+        self._waiting, self._total, self._watch = deque(missing), total, watch
+        self._running: list[_TrialTask] = []
+        self._twins: dict[int, Folder] = {}
+        self._closed_cases = 0
+
+    @property
+    def cases(self) -> int:
+        return self._closed_cases + sum(task.writer.tally.cases for task in self._running)
+
+    def run(self, runtime: Runtime) -> bool:
+        """False if interrupted."""
+        pace, workers = Pace(), 0
+        with deferred_interrupts() as interrupted, ExitStack() as exits:
+            exits.callback(self._save_unfinished)
+            while (self._waiting or self._running) and not interrupted.is_set():
+                self._start_more(runtime, workers)
+                update = runtime.poll()
+                for task in [it for it in self._running if it.is_done or it.writer.tally.cases]:
+                    task.record(update)
+                    if task.is_done:
+                        task.writer.close(FINISHED, task.ending)
+                        self._closed_cases += task.writer.tally.cases
+                        self._running.remove(task)
+                workers = update.workers
+                finished = self._total - len(self._waiting) - len(self._running)
+                rate = pace.per_second(self.cases, workers > 0)
+                self._watch(
+                    StudyProgress(
+                        finished,
+                        self._total,
+                        self.cases,
+                        rate,
+                        workers,
+                        update.waiting,
+                        update.notices,
+                    )
+                )
+        return not (self._waiting or self._running)
+
+    def _start_more(self, runtime: Runtime, workers: int) -> None:
+        # Each run holds a lock open.
+        open_files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        most = min(max(LEAST_SIDE_BY_SIDE, 8 * workers), max(open_files // 3, 16))
+        while self._waiting and len(self._running) < most:
+            trial = self._waiting.popleft()
+            self._running.append(
+                task := _TrialTask(trial, self._twins.get(trial.experiment.setup_index))
+            )
+            self._twins.setdefault(trial.experiment.setup_index, trial.folder)
+            runtime.submit(task)
+
+    def _save_unfinished(self) -> None:
+        with ExitStack() as closings:  # so that one that fails does not lose the others
+            for task in self._running:
+                closings.callback(task.writer.close, STOPPED, "interrupted")

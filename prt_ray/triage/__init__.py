@@ -1,0 +1,1 @@
+"""Triage: from the failures of a run to their clusters and smallest causes."""
