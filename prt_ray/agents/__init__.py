@@ -1,12 +1,11 @@
 """Agents: finding their files, loading them without running their pickles, and acting."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from prt_ray.agents.base import Agent, BatchPolicy, Policy
-from prt_ray.agents.files import CONFIG, ONNX_MODEL, SB3_MODEL, bundled, gather
+from prt_ray.agents.files import ONNX_MODEL, SB3_MODEL, bundled, gather
 from prt_ray.agents.function import FunctionAgent
-from prt_ray.agents.zoo import ZooConfig
+from prt_ray.agents.trained import Training, training
 from prt_ray.errors import BadInput
 
 __all__ = [
@@ -14,16 +13,12 @@ __all__ = [
     "BatchPolicy",
     "FunctionAgent",
     "Policy",
+    "Training",
     "bundled",
-    "env_args",
     "gather",
     "load",
+    "training",
 ]
-
-
-def env_args(files: Mapping[str, bytes]) -> dict[str, Any]:
-    """The environment's arguments in training, as far as the agent's files say."""
-    return ZooConfig.read(files[CONFIG]).env_args if CONFIG in files else {}
 
 
 def load(files: Mapping[str, bytes], trust: bool = False) -> Agent:

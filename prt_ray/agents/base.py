@@ -15,6 +15,14 @@ class Agent(ABC):
     description: str
     """A few words for people, such as "PPO with its normaliser"."""
 
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        """Hints for the user, in whole sentences. Loading and `check` add them."""
+
+    def note(self, sentences: str) -> None:
+        if sentences not in self.notes:
+            self.notes.append(sentences)
+
     def wrap(self, env: gym.Env) -> gym.Env:
         """`env` inside the wrappers that the agent was trained with; `env` itself if none."""
         return env

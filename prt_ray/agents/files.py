@@ -15,13 +15,12 @@ from prt_ray.agents import pickles
 from prt_ray.agents.checkpoint import Checkpoint, is_checkpoint, open_archive
 from prt_ray.agents.errors import reading
 from prt_ray.agents.normaliser import Normaliser, read_normaliser
-from prt_ray.agents.zoo import ZooConfig
+from prt_ray.agents.zoo import ARGS, CONFIG, ENV_KWARGS, ZooConfig
 from prt_ray.errors import BadInput, did_you_mean
 
 SB3_MODEL = "model.zip"
 ONNX_MODEL = "model.onnx"
 NORMALISER = "vecnormalize.pkl"
-CONFIG = "config.yml"
 
 _BUNDLED = Path(__file__).with_name("bundled")
 _FILLER = re.compile(r"vec|env|model|policy|stats|(vec)?norm(ali[sz](e|er|ation))?")
@@ -117,6 +116,9 @@ def _companions(
     if path := next((f / CONFIG for f in folders if (f / CONFIG).is_file()), None):
         files[CONFIG] = limits.read_file(path, limits.SETTINGS_BYTES, "Zoo config")
         config = ZooConfig.read(files[CONFIG], f"The Zoo config {path}")
+    for name in (ARGS, ENV_KWARGS):
+        if path := next((f / name for f in folders if (f / name).is_file()), None):
+            files[name] = limits.read_file(path, limits.SETTINGS_BYTES, "Zoo file")
     if vecnormalize is None:
         path = _find_normaliser(model, folders, checkpoint, config)
     else:

@@ -17,6 +17,7 @@ class FunctionAgent(Agent):
     """A class is instantiated for each episode. An object with `reset()` is copied and reset."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
         name = getattr(function, "__name__", type(function).__name__)
         if not callable(function):
             raise BadInput(

@@ -7,14 +7,15 @@ from typing import Any
 import gymnasium as gym
 
 from prt_ray.agents.base import Agent
-from prt_ray.agents.files import CONFIG, NORMALISER
+from prt_ray.agents.files import NORMALISER
 from prt_ray.agents.normaliser import read_normaliser
 from prt_ray.agents.wrappers import Normalise
-from prt_ray.agents.zoo import ZooConfig
+from prt_ray.agents.zoo import CONFIG, ZooConfig
 
 
 class SavedAgent(Agent):
     def __init__(self, kind: str, files: Mapping[str, bytes], trust: bool) -> None:
+        super().__init__()
         config = ZooConfig.read(files.get(CONFIG, b""))
         self._wrappers = config.wrappers(trust)
         self._normaliser = read_normaliser(files[NORMALISER]) if NORMALISER in files else None

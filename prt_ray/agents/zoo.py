@@ -1,6 +1,5 @@
 """The part of an RL Zoo `config.yml` that decides what the agent observes."""
 
-import json
 import pkgutil
 import re
 from collections.abc import Callable
@@ -17,8 +16,9 @@ from prt_ray.errors import BadInput, describe
 
 Wrapper = Callable[[gym.Env], gym.Env]
 
+CONFIG, ARGS, ENV_KWARGS = "config.yml", "args.yml", "env_kwargs.yml"
+
 _MOST_FRAMES = 1_000
-_MOST_ARGUMENT_BYTES = 100_000
 _LIBRARIES = {"gym", "gymnasium", "stable_baselines3", "sb3_contrib", "rl_zoo3", "utils"}
 _KNOWN_WRAPPERS: dict[str, Callable[..., gym.Env]] = {
     "TimeFeatureWrapper": TimeFeature,
@@ -48,17 +48,22 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_multi_constructor("tag:yaml.org,2002:python/", _Loader.construct_python)
 
 
+def read_settings(data: bytes, what: str) -> dict[str, Any]:
+    """The mapping in one of the Zoo's YAML files, which messages call `what`."""
+    with reading(what, "Restore the file that RL Zoo wrote."):
+        settings = yaml.load(data, _Loader)
+        if not isinstance(settings, dict | None):
+            raise ValueError("it holds no mapping of settings")
+        return settings or {}
+
+
 @dataclass(frozen=True)
 class ZooConfig:
     settings: dict[str, Any]
 
     @classmethod
     def read(cls, data: bytes, what: str = "The agent's config.yml") -> "ZooConfig":
-        with reading(what, "Restore the file that RL Zoo wrote."):
-            settings = yaml.load(data, _Loader)
-            if not isinstance(settings, dict | None):
-                raise ValueError("it holds no mapping of settings")
-            return cls(settings or {})
+        return cls(read_settings(data, what))
 
     @property
     def normalises(self) -> bool | None:
@@ -77,18 +82,6 @@ class ZooConfig:
     def is_complete(self) -> bool:
         """Whether the Zoo wrote it, so that what it leaves out was not used."""
         return {"policy", "n_timesteps"} <= self.settings.keys()
-
-    @property
-    def env_args(self) -> dict[str, Any]:
-        """The arguments that the environment was made with."""
-        arguments = self.settings.get("env_kwargs") or {}
-        with reading("The env_kwargs in the agent's config.yml", "Write them as plain values."):
-            # Measured as it is written out, since YAML's aliases can expand without bound.
-            size = 0
-            for piece in json.JSONEncoder().iterencode(dict(arguments)):
-                if (size := size + len(piece)) > _MOST_ARGUMENT_BYTES:
-                    raise ValueError("they are too long")
-        return {key: value for key, value in arguments.items() if key != "render_mode"}
 
     def wrappers(self, trust: bool) -> list[Wrapper]:
         """What lay between the environment and the normaliser, innermost first."""

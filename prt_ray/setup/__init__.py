@@ -75,7 +75,7 @@ def gather(campaign: Campaign, objects: Mapping[str, bytes] | None = None) -> Se
             "Give yours with --agent PATH."
         )
     setup = with_agent(setup, campaign.agent, campaign.vecnormalize)
-    trained_with = agents.env_args(_under(AGENT, setup.files))
+    trained_with = agents.training(_under(AGENT, setup.files)).env_args
     if trained_with.keys() - campaign.env_args.keys():
         # From the start, since the environment's arguments can change the domain.
         return gather(campaign.changed(env_args=trained_with | campaign.env_args), objects)
