@@ -36,25 +36,19 @@ def training(files: Mapping[str, bytes]) -> Training:
         read_settings(files.get(name, b""), f"The agent's {name}")
         for name in (CONFIG, ARGS, ENV_KWARGS)
     )
-    # In the Zoo, the command line (args.yml) overrides the hyperparameters (config.yml).
-    sources = {
-        CONFIG: config.get("env_kwargs"),
-        ENV_KWARGS: kwargs,
-        ARGS: args.get("env_kwargs"),
-    }
-    env_args: dict[str, Any] = {}
-    origins, notes = {}, []
-    for name, arguments in sources.items():
-        for key, value in _plain(arguments, name).items():
-            if key in env_args and env_args[key] != value:
-                notes.append(
-                    f"The agent's {origins[key]} gives {key}={env_args[key]!r}, but its {name} "
-                    f"gives {key}={value!r}. The value in {name} is taken as the training's."
-                )
-            env_args[key], origins[key] = value, name
+    # As in the Zoo, the command line's arguments (args.yml) replace the hyperparameters' whole.
+    stated = {ARGS: args.get("env_kwargs"), ENV_KWARGS: kwargs, CONFIG: config.get("env_kwargs")}
+    sources = [(name, plain) for name, value in stated.items() if (plain := _plain(value, name))]
+    (source, env_args), *others = sources or [(ARGS, {})]
+    notes = [
+        f"The agent's {source} gives the environment's arguments as {env_args}, but its {name} "
+        f"gives {other}. Those in {source} are taken as the training's."
+        for name, other in others
+        if other != env_args
+    ]
     steps = env_args.pop("max_episode_steps", None)
     if steps is not None:
-        steps = _horizon(steps, origins["max_episode_steps"])
+        steps = _horizon(steps, source)
     env_id = args.get("env")
     return Training(env_id if isinstance(env_id, str) and env_id else None, env_args, steps, notes)
 
