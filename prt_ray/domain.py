@@ -14,6 +14,7 @@ from prt_ray.errors import BadInput, did_you_mean
 NEAR_COPY = 0.1
 """Cases within this root mean square distance in the unit cube count as one."""
 PRIORS = ("boundary", "middle", "low", "high")
+UNLIMITED = (-math.inf, math.inf)
 
 Prior = str | float | None
 """Where PRT looks first: one of PRIORS, or a value. None leaves it to the campaign."""
@@ -21,7 +22,17 @@ Prior = str | float | None
 
 @dataclass(frozen=True)
 class Real:
-    """Any number from `low` to `high`."""
+    """A dimension that takes any number from `low` to `high`.
+
+    Args:
+        prior: where PRT looks first: "boundary" (the default), "low", "high", "middle" or a value.
+        lam: how strongly PRT keeps to the prior, from 1 upwards; 20 by default.
+        nominal: the ordinary value, which triage shrinks failures towards; the centre by default.
+        limits: the lowest and highest values that are physically possible. No case passes them.
+
+    Example:
+        domain = {"mass": Real(0.8, 2.0, nominal=1.0, prior="high", limits=(0.1, math.inf))}
+    """
 
     low: float
     high: float
@@ -29,12 +40,20 @@ class Real:
     prior: Prior = None
     lam: float | None = None
     nominal: float | None = None
+    limits: tuple[float, float] = UNLIMITED
 
     def problem(self) -> str | None:
+        """Why the dimension cannot be used, or None."""
         if not all(isinstance(x, Number) and math.isfinite(x) for x in (self.low, self.high)):
             return "its bounds must be finite numbers"
         if not 0 < self.high - self.low < math.inf:
             return f"low ({self.low}) must be below high ({self.high})"
+        match self.limits:
+            case [Number() as least, Number() as most]:
+                if not least <= self.low < self.high <= most:
+                    return f"only values from {least:g} to {most:g} are possible, not {self}"
+            case _:
+                return "its limits must be a pair of numbers"
         return None
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
@@ -62,7 +81,13 @@ class Real:
 
 @dataclass(frozen=True)
 class Integer(Real):
-    """A whole number from `low` to `high`, both included."""
+    """A dimension of the whole numbers from `low` to `high`, both included.
+
+    The subject gets an int. The other arguments are those of `Real`.
+
+    Example:
+        domain = {"gear": Integer(1, 5, nominal=3)}
+    """
 
     def problem(self) -> str | None:
         whole = "its bounds must be whole numbers"
@@ -81,12 +106,27 @@ class Integer(Real):
         return int(value)
 
     def __str__(self) -> str:
-        return f"whole numbers from {self.low:g} to {self.high:g}"
+        return f"whole numbers from {self.low:.0f} to {self.high:.0f}"
+
+
+@dataclass(frozen=True)
+class Seed(Integer):
+    """A random seed. It is a label and not a quantity, so no two seeds are near each other."""
+
+    low: float = 0
+    high: float = 2**31 - 1
 
 
 @dataclass(frozen=True)
 class Categorical:
-    """One of `choices`. Results hold the choice if all are numbers, and else its position."""
+    """A dimension that takes one of `choices`, which are strings, numbers or booleans.
+
+    The subject gets the choice itself. Results hold the choice if all are numbers, and else its
+    position from 0. `prior` and `nominal` may name a choice, and otherwise work as in `Real`.
+
+    Example:
+        domain = {"road": Categorical(["dry", "wet", "ice"], nominal="dry")}
+    """
 
     choices: Sequence[Any]
     _: KW_ONLY
@@ -132,7 +172,9 @@ class Categorical:
 
 
 Dimension = Real | Categorical
-KINDS: dict[str, type[Dimension]] = {"Real": Real, "Integer": Integer, "Categorical": Categorical}
+KINDS: dict[str, type[Dimension]] = {
+    kind.__name__: kind for kind in (Real, Integer, Seed, Categorical)
+}
 
 
 class Domain:
@@ -155,6 +197,8 @@ class Domain:
         self.dimensions = dict(dimensions)
         self.names = list(dimensions)
         self.columns = [f"x_{name}" for name in dimensions]
+        self.quantities = np.array([not isinstance(d, Seed) for d in dimensions.values()])
+        """False for each seed, which is never nudged, shrunk, plotted or given a prior."""
         self._coded = {name: d for name, d in dimensions.items() if type(d) is not Real}
 
     def __len__(self) -> int:
@@ -188,13 +232,17 @@ class Domain:
     def to_json(self) -> list[dict[str, Any]]:
         return [
             {"name": name, "kind": type(d).__name__}
-            | {key: _plain(value) for key, value in asdict(d).items()}
+            | {key: _plain(value) for key, value in asdict(d).items() if key != "limits"}
+            | _stored_limits(d)
             for name, d in self.dimensions.items()
         ]
 
     @classmethod
     def from_json(cls, stored: list[dict[str, Any]]) -> "Domain":
         entries = [dict(entry) for entry in stored]
+        for entry in entries:
+            if "limits" in entry:
+                entry["limits"] = tuple(map(float, entry["limits"]))
         return cls({entry.pop("name"): KINDS[entry.pop("kind")](**entry) for entry in entries})
 
     @classmethod
@@ -202,6 +250,12 @@ class Domain:
         if not 1 <= dimensions <= limits.DIMENSIONS:
             raise BadInput(f"Give from 1 to {limits.DIMENSIONS:,} dimensions, not {dimensions:,}.")
         return cls({str(i): Real(0.0, 1.0) for i in range(dimensions)})
+
+
+def _stored_limits(dimension: Dimension) -> dict[str, list[str]]:
+    """As text, since JSON has no infinity."""
+    ends = tuple(getattr(dimension, "limits", UNLIMITED))
+    return {} if ends == UNLIMITED else {"limits": [str(float(end)) for end in ends]}
 
 
 def _plain(value: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from prt_ray import limits
-from prt_ray.domain import Categorical, Domain
+from prt_ray.domain import Categorical, Domain, Seed
 from prt_ray.errors import BadInput, did_you_mean
 
 _SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
@@ -151,6 +151,9 @@ class Campaign(Settings):
             changes = self.model_dump(include={"prior", "lam"}, exclude_none=True)
             if name in self.domain:
                 changes |= self.domain[name].model_dump(exclude_none=True)
+            if isinstance(dimension, Seed):
+                changes = {key: changes[key] for key in ("low", "high") if key in changes}
+                changes |= {"nominal": None} if changes else {}
             if isinstance(dimension, Categorical) and {"low", "high"} & set(changes):
                 raise BadInput(f"Dimension '{name}' has choices, not bounds. Remove low and high.")
             dimensions[name] = replace(dimension, **changes)

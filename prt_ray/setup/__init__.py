@@ -24,6 +24,10 @@ class Setup:
     campaign: Campaign
     domain: Domain
     files: Mapping[str, bytes]
+    notes: tuple[str, ...] = ()
+    """What the user should know, found while the files were gathered."""
+    oracle: str | None = None
+    """What counts as a failure, in a sentence. Only a freshly gathered setup has it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What was loaded stays behind.
