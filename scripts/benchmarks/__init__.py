@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 
 class Ratio(NamedTuple):
+    """One measurement of prt-ray and one of its baseline, in the same unit."""
+
     name: str
     ours: float
     baseline: float

@@ -22,8 +22,9 @@ BENCHMARKS: dict[str, Callable[[], Repeat]] = {
 
 def report(repeats: list[list[Ratio]]) -> None:
     for same in zip(*repeats, strict=True):
-        ratios = [it.ours / it.baseline for it in same]
-        ours, baseline = median(it.ours for it in same), median(it.baseline for it in same)
+        ratios = [ratio.ours / ratio.baseline for ratio in same]
+        ours = median(ratio.ours for ratio in same)
+        baseline = median(ratio.baseline for ratio in same)
         print(
             f"{same[0].name}: {median(ratios):.3g}× ({min(ratios):.3g} to {max(ratios):.3g}, "
             f"n = {len(same)}); {ours:,.5g} against {baseline:,.5g} {same[0].unit}",

@@ -17,43 +17,51 @@ from prt_ray.workflows import launch
 
 @dataclass
 class Timed:
+    """The results of a launch, and how long its phases took."""
+
     results: pa.Table
     start_up_s: float
     """Until the last worker is ready, which the driver hears of at once."""
     playing_s: float
+    """From then to the last result."""
     all_ready_at: float
+    head_start_s: float
+    """How long the first worker played before the last was ready."""
 
     @property
     def steps_per_s(self) -> float:
-        return self.results["steps"].to_numpy().sum() / self.playing_s
+        """Timed from the first worker's start, so that no step is played off the clock."""
+        return self.results["steps"].to_numpy().sum() / (self.head_start_s + self.playing_s)
 
 
 def timed_launch(
     source: str | None, workers: int, interlude: Callable[[], None] | None = None, **settings: Any
 ) -> Timed:
     """`interlude` runs about twice a second, with the workers suspended and the clock stopped."""
-    began, ready, playing_s, paused_s = time.time(), 0.0, 0.0, 0.0
-    players: list[psutil.Process] = []
+    began, first_ready, ready, playing_s, paused_s = time.time(), 0.0, 0.0, 0.0, 0.0
+    processes: list[psutil.Process] = []
 
     def watch(status: Status) -> None:
-        nonlocal ready, playing_s, paused_s
+        nonlocal first_ready, ready, playing_s, paused_s
         now = time.time()
+        if status.activity.workers and not first_ready:
+            first_ready = now
         if ready:
             playing_s = now - ready - paused_s
         elif status.activity.workers == workers:
             ready = now
         if ready and interlude:
-            players[:] = players or _workers()
-            paused_s += _suspending(players, interlude)
+            processes[:] = processes or _workers()
+            paused_s += _suspending(processes, interlude)
 
     with tempfile.TemporaryDirectory() as folder:
         launch.launch(launch.campaign_from(source, settings), folder, Placement(workers), watch)
-        return Timed(prt_ray.open_run(folder), ready - began, playing_s, ready)
+        return Timed(prt_ray.open_run(folder), ready - began, playing_s, ready, ready - first_ready)
 
 
 def _workers() -> list[psutil.Process]:
     family = psutil.Process().children(recursive=True)
-    found = [it for it in family if " ".join(it.cmdline()).startswith("ray::Worker")]
+    found = [child for child in family if " ".join(child.cmdline()).startswith("ray::Worker")]
     assert found, "a worker that ran on during an interlude would get that time for free"
     return found
 

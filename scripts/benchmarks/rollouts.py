@@ -23,13 +23,17 @@ from prt_ray.setup import Setup
 SMALL = {"cartpole": 6000, "lunar-lander": 768, "mountain-car": 4000, "hopper": 1000}
 """The cases of a launch, enough for some ten seconds."""
 HUMANOID_CASES = 64
-BASELINE_S, TUNING_S = 4.0, 2.0
+REPLAYED_CASES = 16
+BASELINE_S, TUNING_S = 5.0, 1.0
+
+Rate = Callable[[float], float]
+"""Runs a baseline for so many seconds, and returns its steps a second."""
 
 
 def humanoid() -> Repeat:
     settings = {"generator": "random", "cases": HUMANOID_CASES}
     setup = setup_of("humanoid", **settings)
-    cases, predict = _cases(setup), stock.load(agents.bundled("humanoid"))
+    cases, predict = _cases(setup)[:REPLAYED_CASES], stock.load(agents.bundled("humanoid"))
     requests = [Request(i, list(case.values()), _actions) for i, case in enumerate(cases)]
     played = self_check(LoadedSetup(setup))[0].play(requests)
     trajectories = [played[i].summary for i in range(len(cases))]
@@ -59,19 +63,29 @@ def humanoid() -> Repeat:
 
 
 def two_workers() -> Repeat:
-    from stable_baselines3.common.vec_env import SubprocVecEnv
+    from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
     settings = {"generator": "random", "cases": 2 * HUMANOID_CASES}
     setup, predict = setup_of("humanoid", **settings), stock.load(agents.bundled("humanoid"))
-    kinds = {
+    subprocess_kinds = {
         "SubprocVecEnv": partial(SubprocVecEnv, start_method="fork"),
         "AsyncVectorEnv": partial(gym.vector.AsyncVectorEnv, copy=False, context="fork"),
     }
-    name, rate = _best_vector(setup, predict, kinds, (2, 4, 8, 16, 32, 64))
+
+    def in_two_processes(size: int, seconds: float) -> float:
+        return stock.two_process_rate(partial(DummyVecEnv, _envs(setup, size)), predict, seconds)
+
+    baselines = [
+        _best_vector(setup, predict, subprocess_kinds, (4, 16, 64)),
+        _fastest({f"two DummyVecEnvs of {n}": partial(in_two_processes, n) for n in (8, 16, 64)}),
+    ]
 
     def repeat() -> list[Ratio]:
         ours = timed_launch("humanoid", 2, **settings).steps_per_s
-        return [Ratio(f"Humanoid, two workers / {name}", ours, rate(2 * BASELINE_S), "steps/s")]
+        return [
+            Ratio(f"Humanoid, two workers / {name}", ours, rate(BASELINE_S), "steps/s")
+            for name, rate in baselines
+        ]
 
     return repeat
 
@@ -87,15 +101,25 @@ def small(subject: str) -> Repeat:
     else:
         folder = agents.bundled(subject)
     setup, predict = setup_of(**settings), stock.load(folder)
-    name, rate = _best_vector(setup, predict, {"DummyVecEnv": DummyVecEnv}, (16, 64, 256))
+    cases = _cases(setup)
+
+    def in_numpy(size: int, seconds: float) -> float:
+        return stock.vector_rate(stock.CartPolesFromCases(cases, size), predict, seconds)
+
+    sizes = (64, 256, 1024) if subject in ("cartpole", "mountain-car") else (16, 64, 256)
+    baselines = [_best_vector(setup, predict, {"DummyVecEnv": DummyVecEnv}, sizes)]
+    if subject == "cartpole":
+        kinds = {f"CartPoleVectorEnv of {n}": partial(in_numpy, n) for n in (1024, 4096, 16384)}
+        baselines.append(_fastest(kinds))
 
     def repeat(_keep: object = scratch) -> list[Ratio]:
         run = timed_launch(None, 1, **settings)
         length = run.results["steps"].to_numpy().mean()
-        plain = stock.plain_rate(stock.FromCases(setup.subject, _cases(setup)), predict, 2.0)
+        rates = {name: rate(BASELINE_S) for name, rate in baselines}
+        rates["plain loop"] = stock.plain_rate(stock.FromCases(setup.subject, cases), predict, 2.0)
         return [
-            Ratio(f"{subject} / {baseline}", run.steps_per_s / length, steps / length, "episodes/s")
-            for baseline, steps in ((name, rate(2 * BASELINE_S)), ("plain loop", plain))
+            Ratio(f"{subject} / {name}", run.steps_per_s / length, rate / length, "episodes/s")
+            for name, rate in rates.items()
         ]
 
     return repeat
@@ -110,23 +134,24 @@ def _actions(_: object, episode: Any) -> Any:
     return episode.actions.astype(float)
 
 
+def _envs(setup: Setup, size: int) -> list[Callable[[], gym.Env]]:
+    cases = _cases(setup)
+    return [partial(stock.WithoutInfo, setup.subject, cases, first) for first in range(size)]
+
+
 def _best_vector(
     setup: Setup, predict: stock.Predict, kinds: dict[str, Callable], sizes: tuple[int, ...]
-) -> tuple[str, Callable[[float], float]]:
-    """The fastest kind and size in a short trial, and a function that measures it."""
-    cases = _cases(setup)
-
+) -> tuple[str, Rate]:
     def rate(kind: str, size: int, seconds: float) -> float:
-        envs = kinds[kind](
-            [partial(stock.WithoutInfo, setup.subject, cases, i) for i in range(size)]
-        )
-        try:
-            return stock.vector_rate(envs, predict, seconds)
-        finally:
-            envs.close()
+        return stock.vector_rate(kinds[kind](_envs(setup, size)), predict, seconds)
 
-    kind, size = max(((k, s) for k in kinds for s in sizes), key=lambda it: rate(*it, TUNING_S))
-    return f"{kind} of {size}", partial(rate, kind, size)
+    return _fastest({f"{kind} of {n}": partial(rate, kind, n) for kind in kinds for n in sizes})
+
+
+def _fastest(baselines: dict[str, Rate]) -> tuple[str, Rate]:
+    """The baseline that wins a short trial, and its name."""
+    name = max(baselines, key=lambda name: baselines[name](TUNING_S))
+    return name, baselines[name]
 
 
 def _briefly_trained_hopper(folder: Path) -> Path:
