@@ -43,12 +43,23 @@ class Sample:
         return self.where(self.has_verdict(PASS))
 
     @cached_property
+    def judged(self) -> "Sample":
+        return self.where(self.has_verdict(FAIL) | self.has_verdict(PASS))
+
+    @cached_property
+    def after_warmup(self) -> "Sample":
+        return self.where(~self["warmup"].astype(bool))
+
+    @cached_property
     def cases(self) -> np.ndarray:
         return np.column_stack([self[column] for column in self.domain.columns])
 
     @cached_property
     def unit(self) -> np.ndarray:
         return self.domain.to_unit(self.cases)
+
+    def first(self, count: int) -> "Sample":
+        return Sample(self.table.slice(0, count), self.domain)
 
     def thinned(self, most: int) -> "Sample":
         """At most `most` rows, the same each time."""

@@ -8,6 +8,9 @@ from scipy import spatial, special, stats
 
 CONFIDENCE = 0.95
 _TAIL = (1 - CONFIDENCE) / 2
+LEAST_FOR_INTERVAL = 8
+"""Fewer repeats say too little about the costs' tail for an interval to cover 95%."""
+RESAMPLES = 5000
 
 
 def rate_interval(
@@ -53,13 +56,23 @@ class Costs:
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """Of the mean, by the percentile bootstrap."""
-        if self.mean is None or len(self.values) < 2:
+        """An approximate 95% interval of the mean. None with a censored repeat, or too few.
+
+        Costs have a long tail, and a small sample has often missed it, so an ordinary bootstrap
+        ends too low. This is a Bayesian bootstrap with one imagined repeat more: it costs nothing
+        for the lower end, and twice the dearest real one for the upper end.
+        """
+        if self.mean is None or len(self.values) < LEAST_FOR_INTERVAL:
             return None
-        found = stats.bootstrap(
-            (self.values,), np.mean, n_resamples=5000, batch=500, method="percentile", rng=0
-        )
-        return float(found.confidence_interval.low), float(found.confidence_interval.high)
+        rng, totals, weights = np.random.default_rng(0), np.zeros(RESAMPLES), np.zeros(RESAMPLES)
+        for value in np.sort(self.values):
+            weight = rng.exponential(size=RESAMPLES)
+            totals += weight * value
+            weights += weight
+        imagined = rng.exponential(size=RESAMPLES)
+        low = totals / (weights + imagined)
+        high = (totals + imagined * 2 * self.values.max()) / (weights + imagined)
+        return float(np.quantile(low, _TAIL)), float(np.quantile(high, 1 - _TAIL))
 
     def against(self, reference: "Costs") -> "Comparison":
         horizon = min(self._horizon, reference._horizon)

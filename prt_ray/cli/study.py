@@ -42,16 +42,19 @@ def study(
     from prt_ray.cli.terminal import Progress, say, say_table, warn
     from prt_ray.runtime.connection import Placement
     from prt_ray.study import schedule as workflow
-    from prt_ray.study.folder import FIRST_FAILURE, PAGE
-    from prt_ray.study.plan import read_study
+    from prt_ray.study.folder import FIRST_FAILURE, PAGE, StudyFolder
+    from prt_ray.study.plan import ignored_settings, read_study
 
     names = (
-        None if generators is None else [it.strip() for it in generators.split(",") if it.strip()]
+        None if generators is None else list(filter(None, map(str.strip, generators.split(","))))
     )
     flags = o.overrides(None, generators=names, repeats=repeats, budget=budget, seed=seed)
     settings = o.overrides(assignments, env=env, agent=agent, vecnormalize=vecnormalize)
     placement = Placement(workers, address)
-    setups, experiments = read_study(source, flags, settings)
+    folder = StudyFolder(out)
+    setups, experiments = read_study(source, flags, settings | folder.format_settings())
+    for warning in ignored_settings(settings):
+        warn(warning)
     with Progress() as progress:
 
         def watch(step: workflow.StudyProgress) -> None:
@@ -61,15 +64,15 @@ def study(
             parts += [f"{step.cases_per_s:,.0f} cases/s"] if step.cases_per_s else []
             progress.update(out, ", ".join(parts), step.finished, step.total, step.waiting)
 
-        findings = workflow.study(setups, experiments, out, placement, watch)
-    if findings is None:
+        summaries = workflow.study(setups, experiments, folder, placement, watch)
+    if summaries is None:
         warn("Stopped, with everything so far saved. The same command goes on from here.")
         raise typer.Exit(130)
     notes: dict[str, None] = {}
-    for subject in findings:
+    for subject in summaries:
         for table in (*subject.cost, *subject.diversity, *subject.patterns):
             say_table(f"{subject.name}: {table.title}", table.header, table.rows)
             notes[table.note] = None
     say("\n".join(notes) + "\n")
-    say("\n".join(f"{it.name}: {note}" for it in findings for note in it.notes))
+    say("\n".join(f"{subject.name}: {note}" for subject in summaries for note in subject.notes))
     say(f"\nWrote {FIRST_FAILURE} and {PAGE} in {out}")

@@ -1,9 +1,10 @@
-"""A study's folder: an ordinary run for each repeat, and the tables drawn from them."""
+"""A study's folder: an ordinary run for each trial, its plan, and the tables drawn from them."""
 
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import pyarrow as pa
 
@@ -11,11 +12,13 @@ from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.store.folder import SCRATCH, Folder
 from prt_ray.store.lock import LOCK, lock_for
 from prt_ray.store.parts import encode
-from prt_ray.store.run import FORMAT_VERSION, settings_checksum
+from prt_ray.store.run import FORMAT_VERSION, settings_checksum, settings_of_format
 from prt_ray.study.plan import Experiment, slug
+from prt_ray.study.trials import Trial
 
 PLAN = "study.json"
 FIRST_FAILURE, SURVEYS, PAGE = "first_failure.parquet", "surveys.parquet", "report.html"
+_DIMENSION_KEYS_OF_FORMAT_1 = {"name", "kind", "low", "high", "choices", "prior", "lam", "nominal"}
 
 
 class StudyFolder:
@@ -25,32 +28,46 @@ class StudyFolder:
     def __str__(self) -> str:
         return str(self._folder)
 
+    def format_settings(self) -> dict[str, Any]:
+        """The settings that every campaign needs to go on as the study's own release would."""
+        with self._refusing():
+            return settings_of_format(self._plan()["format_version"])
+
     @contextmanager
     def claimed(self, experiments: list[Experiment]) -> Iterator[None]:
         """Hold the folder, which must be new or hold no other version of these experiments."""
-        lock = lock_for(self._folder)
-        try:
-            names = {it for it in self._folder.names() if not it.startswith((LOCK, SCRATCH))}
-            if names and PLAN not in names:
-                raise BadInput(f"{self} holds something that is no study. Give a new --out.")
-            lock.acquire()
-            self._enter(experiments)
-        except (OSError, ValueError, LookupError, TypeError) as error:
-            lock.release()
-            if isinstance(error, BadInput):
-                raise
-            raise BadInput(f"Cannot use {self}: {describe(error)}. Give another --out.") from None
-        try:
+        with ExitStack() as exits:
+            with self._refusing():
+                names = {n for n in self._folder.names() if not n.startswith((LOCK, SCRATCH))}
+                if names and PLAN not in names:
+                    raise BadInput(f"{self} holds something that is no study. Give a new --out.")
+                lock = lock_for(self._folder)
+                exits.callback(lock.release)
+                lock.acquire()
+                self._enter(experiments)
             yield
-        finally:
-            lock.release()
 
-    def run_of(self, experiment: Experiment, repeat: int, is_survey: bool) -> Folder:
-        leaf = f"{'survey' if is_survey else 'repeat'}-{repeat}"
-        base, mark, query = (
-            str(self).partition("?") if not self._folder.path else (str(self), "", "")
-        )
-        return Folder(os.path.join(base, "runs", _place(experiment), leaf) + mark + query)
+    def trials(self, experiments: list[Experiment]) -> list[Trial]:
+        """Subject by subject, so that workers' lanes fill with one; long surveys come first."""
+        trials = [
+            Trial(experiment, repeat, is_survey, self._run_of(experiment, repeat, is_survey))
+            for experiment in experiments
+            for is_survey, repeats in (
+                (True, experiment.extent.surveys),
+                (False, experiment.extent.repeats),
+            )
+            for repeat in range(repeats)
+        ]
+        return sorted(trials, key=lambda t: (t.experiment.setup_index, not t.is_survey, t.repeat))
+
+    def seconds_per_step(self) -> dict[str, float | None]:
+        """For each subject that has been timed, by its slug."""
+        with self._refusing():
+            return self._plan().get("seconds_per_step", {})
+
+    def note_seconds_per_step(self, subject: str, seconds: float | None) -> None:
+        timed = self.seconds_per_step() | {slug(subject): seconds}
+        self.save(PLAN, json.dumps(self._plan() | {"seconds_per_step": timed}, indent=2))
 
     def save(self, name: str, content: pa.Table | str) -> None:
         try:
@@ -63,30 +80,62 @@ class StudyFolder:
     def discard(self) -> None:
         self._folder.clear()
 
+    def _run_of(self, experiment: Experiment, repeat: int, is_survey: bool) -> Folder:
+        leaf = f"{'survey' if is_survey else 'repeat'}-{repeat}"
+        base, mark, query = (
+            str(self).partition("?") if not self._folder.path else (str(self), "", "")
+        )
+        return Folder(os.path.join(base, "runs", _place(experiment), leaf) + mark + query)
+
+    def _plan(self) -> dict[str, Any]:
+        if not self._folder.exists(PLAN):
+            return {"format_version": FORMAT_VERSION, "cells": {}}
+        plan = json.loads(self._folder.read(PLAN))
+        if plan["format_version"] > FORMAT_VERSION:
+            raise BadInput(f"{self} was written by a newer prt-ray. Upgrade to go on with it.")
+        return plan
+
     def _enter(self, experiments: list[Experiment]) -> None:
-        known = json.loads(self._folder.read(PLAN))["cells"] if self._folder.exists(PLAN) else {}
+        plan = self._plan()
         for experiment in experiments:
-            # The agent counts by its checksum, so that it may have moved. Defaults are left out,
-            # so that a later release with more settings can go on with the study.
-            campaign = experiment.setup.campaign.model_dump(
-                mode="json", exclude_defaults=True, exclude={"agent", "vecnormalize"}
-            )
-            described = {"campaign": campaign, "domain": experiment.setup.domain.to_json()}
-            identity = {
-                "settings": settings_checksum(described),
-                "inputs": experiment.setup.checksums,
-                "seed": experiment.seed,
-                "budget": experiment.extent.budget,
-                "survey": experiment.survey,
-            }
-            earlier = known.setdefault(_place(experiment), identity)
+            identity = _identity(experiment, plan["format_version"])
+            earlier = plan["cells"].setdefault(_place(experiment), identity)
             if changed := [key for key in identity if earlier[key] != identity[key]]:
                 raise BadInput(
                     f"{self} holds {experiment.generator} on {experiment.subject}, run with a "
                     f"change in its {changed[0]}. Run it as before, or give a new --out."
                 )
-        plan = {"format_version": FORMAT_VERSION, "cells": known}
         self._folder.write(PLAN, json.dumps(plan, indent=2).encode())
+
+    @contextmanager
+    def _refusing(self) -> Iterator[None]:
+        try:
+            yield
+        except BadInput:
+            raise
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            raise BadInput(f"Cannot use {self}: {describe(error)}. Give another --out.") from None
+
+
+def _identity(experiment: Experiment, format_version: int) -> dict[str, Any]:
+    """What must stay the same for an experiment's stored trials to be comparable with new ones."""
+    # The agent counts by its checksum, so that it may have moved. Defaults are left out, so that
+    # a later release with more settings can go on with the study.
+    campaign = experiment.setup.campaign.model_dump(
+        mode="json",
+        exclude_defaults=True,
+        exclude={"agent", "vecnormalize", *settings_of_format(format_version)},
+    )
+    domain = experiment.setup.domain.to_json()
+    if format_version == 1:
+        domain = [{k: v for k, v in d.items() if k in _DIMENSION_KEYS_OF_FORMAT_1} for d in domain]
+    return {
+        "settings": settings_checksum({"campaign": campaign, "domain": domain}),
+        "inputs": experiment.setup.checksums,
+        "seed": experiment.seed,
+        "budget": experiment.extent.budget,
+        "survey": experiment.survey,
+    }
 
 
 def _place(experiment: Experiment) -> str:

@@ -1,5 +1,6 @@
 """A study: subjects × generators × repeats, from a file or from one campaign and flags."""
 
+import logging
 import re
 import zlib
 from collections.abc import Mapping
@@ -22,6 +23,8 @@ DEFAULT_SURVEY = 500
 _OF_GENERATOR = {"generator", "prior", "lambda", "block", "lag", "warmup"}
 _OF_REPEAT = {"generator", "seed", "cases", "max_failures", "time_limit"}
 """A campaign's settings that the study decides instead."""
+
+logger = logging.getLogger(__name__)
 
 Repeats = Annotated[int, Field(ge=0, le=10_000)]
 
@@ -76,8 +79,14 @@ def read_study(
     table = reading.read_toml(Path(source)) if source and reading.is_file(source) else {}
     if not {"subjects", "generators", "repeats", "budget"} & set(table):
         folder, table = Path.cwd(), {"subjects": [source]}
-    study = study | {key: it for key, it in overrides.items() if key in Extent.known()}
-    overrides = {key: it for key, it in overrides.items() if key not in Extent.known()}
+    of_study = set(Extent.known())
+    # Release 0.1.0 ignored a seed that was given as a setting, and its studies go on as they began.
+    if not overrides.get("behave_as"):
+        of_study.add("seed")
+        if isinstance(shared := table.get("settings"), dict) and "seed" in shared:
+            table = {"seed": shared["seed"]} | table
+    study = {key: value for key, value in overrides.items() if key in of_study} | study
+    overrides = {key: value for key, value in overrides.items() if key not in of_study}
     plan = Study.parse(table | study)
     if not (plan.subjects and plan.generators):
         raise BadInput("A study needs at least one subject and one generator.")
@@ -90,19 +99,31 @@ def read_study(
         )
         if settings.get("from_file"):
             raise BadInput("A study compares generators, so it takes no from_file. Remove it.")
+        if ignored := sorted(_OF_REPEAT & set(settings)):
+            logger.info("The study decides these settings itself: %s.", ", ".join(ignored))
         setups.append(
             setup := gather(
                 Campaign.parse({k: v for k, v in settings.items() if k not in _OF_REPEAT})
             )
         )
         name = name or setup.campaign.short_name
-        for position, it in enumerate(plan.generators):
-            label, varied, extent = _generator(it, setup, plan, study)
+        for position, generator in enumerate(plan.generators):
+            label, varied, extent = _generator(generator, setup, plan, study)
             experiments.append(Experiment(name, label, position, index, varied, extent, plan.seed))
     places = [(slug(experiment.subject), slug(experiment.generator)) for experiment in experiments]
-    if twice := next((it for it in places if places.count(it) > 1), None):
+    if twice := next((place for place in places if places.count(place) > 1), None):
         raise BadInput(f"The study has {twice[1]} on {twice[0]} twice. Give one of them a name.")
     return setups, experiments
+
+
+def ignored_settings(overrides: RawSettings) -> list[str]:
+    """A warning for each setting on the command line that a study has no use for."""
+    instead = {"generator": "--generators", "cases": "--budget"}
+    return [
+        f"A study ignores --set {key}. Its runs follow {instead.get(key, '--budget')}."
+        for key in overrides
+        if key in _OF_REPEAT - {"seed"}
+    ]
 
 
 def slug(name: str) -> str:
@@ -166,7 +187,7 @@ def _with_wrong_priors(domain: Domain) -> Domain:
     }
     return Domain(
         {
-            name: replace(it, prior=opposite.get(it.prior, "boundary"))
-            for name, it in domain.dimensions.items()
+            name: replace(dimension, prior=opposite.get(dimension.prior, "boundary"))
+            for name, dimension in domain.dimensions.items()
         }
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from prt_ray.analysis import figures
@@ -12,11 +13,11 @@ from prt_ray.analysis.clusters import cluster, count_distinct
 from prt_ray.analysis.html import render
 from prt_ray.analysis.sample import Sample
 from prt_ray.analysis.statistics import entropy
-from prt_ray.records import FAIL, PASS
-from prt_ray.store.folder import Folder
+from prt_ray.records import FAIL
 from prt_ray.store.run import Run
+from prt_ray.study.coverage import CELLS_A_SIDE, cells_covered
 from prt_ray.study.folder import FIRST_FAILURE, PAGE, SURVEYS, StudyFolder
-from prt_ray.study.plan import Experiment
+from prt_ray.study.plan import slug
 from prt_ray.study.tables import (
     NEIGHBOURS,
     Record,
@@ -28,6 +29,7 @@ from prt_ray.study.tables import (
     prior_table,
     verdict,
 )
+from prt_ray.study.trials import Trial
 
 MOST_FOR_ENTROPY = 20_000
 
@@ -45,16 +47,6 @@ FIRST_FAILURE_SCHEMA = pa.schema(
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """One run of a study."""
-
-    experiment: Experiment
-    repeat: int
-    is_survey: bool
-    folder: Folder
-
-
 @dataclass(frozen=True)
 class SubjectSummary:
     name: str
@@ -69,15 +61,20 @@ StudySummary = list[SubjectSummary]
 
 def conclude(trials: list[Trial], folder: StudyFolder) -> StudySummary:
     """Write the study's tables and page."""
-    findings, pictures, repeats, surveys = [], [], [], []
-    for name, group in groupby(trials, lambda it: it.experiment.subject):
-        own = sorted(group, key=lambda it: it.experiment.position)
-        own_repeats = [_key(it) | _first_failure(Run(it.folder)) for it in own if not it.is_survey]
-        samples = {it: after_warmup(Run(it.folder)) for it in own if it.is_survey}
-        own_surveys = [_key(it) | _survey(sample) for it, sample in samples.items()]
-        experiments = {it.experiment.generator: it.experiment for it in own}
-        unjudged = sum(it.pop("unjudged") for it in own_repeats + own_surveys)
-        findings.append(
+    summaries, pictures, repeats, surveys = [], [], [], []
+    timed = folder.seconds_per_step()
+    for name, group in groupby(trials, lambda trial: trial.experiment.subject):
+        own = sorted(group, key=lambda trial: trial.experiment.position)
+        own_repeats = [
+            _key(trial) | _first_failure(trial, timed[slug(name)])
+            for trial in own
+            if not trial.is_survey
+        ]
+        samples = {trial: trial.sample().after_warmup for trial in own if trial.is_survey}
+        own_surveys = [_key(trial) | _survey(sample) for trial, sample in samples.items()]
+        experiments = {trial.experiment.generator: trial.experiment for trial in own}
+        unjudged = sum(record.pop("unjudged") for record in own_repeats + own_surveys)
+        summaries.append(
             SubjectSummary(
                 name,
                 cost_tables(own_repeats),
@@ -90,7 +87,9 @@ def conclude(trials: list[Trial], folder: StudyFolder) -> StudySummary:
             )
         )
         firsts = {
-            it.experiment.generator: sample for it, sample in samples.items() if it.repeat == 0
+            trial.experiment.generator: sample
+            for trial, sample in samples.items()
+            if trial.repeat == 0
         }
         pictures.append(_pictures(own_repeats, firsts))
         repeats += own_repeats
@@ -103,10 +102,10 @@ def conclude(trials: list[Trial], folder: StudyFolder) -> StudySummary:
         render(
             Path(__file__).with_name("study.html"),
             name=str(folder),
-            subjects=list(zip(findings, pictures, strict=True)),
+            subjects=list(zip(summaries, pictures, strict=True)),
         ),
     )
-    return findings
+    return summaries
 
 
 def _key(trial: Trial) -> Record:
@@ -117,38 +116,36 @@ def _key(trial: Trial) -> Record:
     }
 
 
-def _first_failure(run: Run) -> Record:
-    results = run.results(["verdict", "warmup", "duration_s"])
-    generation_s = run.generator_facts(["generation_s"], len(results))["generation_s"].to_numpy()
-    verdicts, counted = results["verdict"].to_numpy(), ~results["warmup"].to_numpy().astype(bool)
-    failed = verdicts == FAIL
-    # A repeat stops at its first counted failure, so all its counted rows are its cost.
+def _first_failure(trial: Trial, seconds_per_step: float | None) -> Record:
+    run, sample = Run(trial.folder), trial.sample()
+    generation_s = run.generator_facts(["generation_s"], len(sample))["generation_s"].to_numpy()
+    episode_s = run.results(["duration_s"])["duration_s"].to_numpy()[: len(sample)]
+    if seconds_per_step is not None:
+        # An error or a time-out has no steps, and keeps the time that it took.
+        steps = sample["steps"].astype(float)
+        episode_s = np.where(np.isnan(steps), episode_s, steps * seconds_per_step)
+    failed, counted = sample.has_verdict(FAIL), ~sample["warmup"].astype(bool)
     return {
         "cases_to_first_failure": int(counted.sum()),
-        "seconds_to_first_failure": float(
-            (results["duration_s"].to_numpy() + generation_s)[counted].sum()
-        ),
+        "seconds_to_first_failure": float((episode_s + generation_s)[counted].sum()),
         "censored": not failed[counted].any(),
         "warmup_cases": int((~counted).sum()),
-        "cases_including_warmup": int(failed.argmax()) + 1 if failed.any() else len(results),
+        "cases_including_warmup": int(failed.argmax()) + 1 if failed.any() else len(sample),
         "found_nothing": not failed.any(),
-        "unjudged": int((~failed & (verdicts != PASS)).sum()),
+        "unjudged": len(sample) - len(sample.judged),
     }
-
-
-def after_warmup(run: Run) -> Sample:
-    sample = Sample.of(run)
-    return sample.where(~sample["warmup"].astype(bool))
 
 
 def _survey(sample: Sample) -> Record:
     return {
         "cases": len(sample),
         "failures": len(sample.failures),
+        # No table shows this, since its radius suits one generator. Old scripts read it.
         "distinct_failures": count_distinct(sample.failures.unit),
         "clusters": len(set(cluster(sample))),
         **{f"entropy_{k}": entropy(sample.unit[:MOST_FOR_ENTROPY], k) for k in NEIGHBOURS},
-        "unjudged": len(sample) - len(sample.failures) - len(sample.passes),
+        **{f"cells_{side}": cells_covered(sample.failures.unit, side) for side in CELLS_A_SIDE},
+        "unjudged": len(sample) - len(sample.judged),
     }
 
 
@@ -162,10 +159,10 @@ def _pictures(
     }
     if surveys:
         domain = next(iter(surveys.values())).domain
-        pooled = Sample(pa.concat_tables(it.table for it in surveys.values()), domain)
+        pooled = Sample(pa.concat_tables(survey.table for survey in surveys.values()), domain)
         planes = figures.planes(pooled, associations(pooled))
         pictures["diversity"] = [
-            figures.scatter(it, planes[0], name) for name, it in surveys.items()
+            figures.scatter(survey, planes[0], name) for name, survey in surveys.items()
         ]
         for across, up in planes:
             pictures["patterns"].append(

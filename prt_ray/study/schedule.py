@@ -1,5 +1,6 @@
 """Running a study: every repeat is a run of its own, and all share one pool of workers."""
 
+import logging
 import resource
 from collections import deque
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from prt_ray import generators
 from prt_ray.errors import BadInput
 from prt_ray.records import FAIL, Row
+from prt_ray.rollout.self_check import Fingerprint
 from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.runtime.driver import Runtime
 from prt_ray.setup import Setup
@@ -16,8 +18,10 @@ from prt_ray.store.folder import Folder
 from prt_ray.store.run import FINISHED, MANIFEST, STOPPED, Run
 from prt_ray.store.writer import Writer
 from prt_ray.study.folder import StudyFolder
-from prt_ray.study.plan import Experiment
-from prt_ray.study.results import StudySummary, Trial, after_warmup, conclude
+from prt_ray.study.plan import Experiment, slug
+from prt_ray.study.results import StudySummary, conclude
+from prt_ray.study.timing import seconds_per_step
+from prt_ray.study.trials import Trial
 from prt_ray.workflows.campaign_task import CampaignTask, fingerprint_of
 from prt_ray.workflows.interrupts import deferred_interrupts
 from prt_ray.workflows.pace import Pace
@@ -26,10 +30,12 @@ LEAST_SIDE_BY_SIDE = 128
 PART_EVERY_S = 20.0
 """Longer than a single run's, since many runs write at once."""
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class StudyProgress:
-    """Progress."""
+    """How far a study has come. `finished` and `total` count its runs."""
 
     finished: int
     total: int
@@ -43,35 +49,40 @@ class StudyProgress:
 def study(
     setups: list[Setup],
     experiments: list[Experiment],
-    out: str,
+    folder: StudyFolder,
     placement: Placement,
     watch: Callable[[StudyProgress], None],
 ) -> StudySummary | None:
     """Run what is missing, and conclude. None if it was interrupted."""
-    folder = StudyFolder(out)
     with folder.claimed(experiments):
-        trials = _trials(experiments, folder)
-        runs = {it: Run(it.folder) for it in trials if it.folder.exists(MANIFEST)}
-        missing = [it for it in trials if it not in runs or runs[it].manifest["state"] != FINISHED]
-        if missing:
-            references = {
-                it.experiment.setup_index: found
-                for it, run in runs.items()
-                if (found := fingerprint_of(run))
-            }
-            known = (
-                [references[i] for i in range(len(setups))]
-                if len(references) == len(setups)
-                else None
+        trials = folder.trials(experiments)
+        runs = {trial: Run(trial.folder) for trial in trials if trial.folder.exists(MANIFEST)}
+        missing = [
+            trial
+            for trial in trials
+            if not (
+                trial in runs and runs[trial].manifest["state"] == FINISHED and trial.is_complete()
             )
+        ]
+        timed = folder.seconds_per_step()
+        untimed: dict[str, list[Trial]] = {}
+        for trial in trials:
+            if not trial.is_survey and slug(trial.experiment.subject) not in timed:
+                untimed.setdefault(trial.experiment.subject, []).append(trial)
+        logger.info("%d of the study's %d runs have yet to finish.", len(missing), len(trials))
+        if missing or untimed:
+            # Timing stores no results, so it may happen on any machine.
+            references = _references(runs, len(setups)) if missing else None
             schedule = _Schedule(missing, len(trials), watch)
             try:
                 with (
                     Connection(placement) as connection,
-                    Runtime(connection, setups, known) as runtime,
+                    Runtime(connection, setups, references) as runtime,
                 ):
                     if not schedule.run(runtime):
                         return None
+                    for subject, repeats in untimed.items():
+                        folder.note_seconds_per_step(subject, seconds_per_step(runtime, repeats))
             except BadInput:
                 if not (runs or schedule.cases):
                     folder.discard()
@@ -79,46 +90,39 @@ def study(
         return conclude(trials, folder)
 
 
-def _trials(experiments: list[Experiment], folder: StudyFolder) -> list[Trial]:
-    """Subject by subject, so that workers' lanes fill with one; long surveys start first."""
-    trials = [
-        Trial(experiment, repeat, is_survey, folder.run_of(experiment, repeat, is_survey))
-        for experiment in experiments
-        for is_survey, repeats in (
-            (True, experiment.extent.surveys),
-            (False, experiment.extent.repeats),
-        )
-        for repeat in range(repeats)
-    ]
-    return sorted(trials, key=lambda it: (it.experiment.setup_index, not it.is_survey, it.repeat))
+def _references(runs: dict[Trial, Run], setups: int) -> list[Fingerprint] | None:
+    """The fingerprint that each subject's stored runs were played with, if all have one."""
+    found = {
+        trial.experiment.setup_index: fingerprint
+        for trial, run in runs.items()
+        if (fingerprint := fingerprint_of(run))
+    }
+    return [found[index] for index in range(setups)] if len(found) == setups else None
 
 
 class _TrialTask(CampaignTask):
-    """A run whose budget and first failure are counted after its warm-up."""
+    """A campaign that ends where its trial does."""
 
     def __init__(self, trial: Trial, twin: Folder | None) -> None:
-        experiment, self._stops_at_failure = trial.experiment, not trial.is_survey
-        self._budget = experiment.survey if trial.is_survey else experiment.extent.budget
-        cases = None if generators.find(experiment.setup.campaign).learns else self._budget
+        self._trial, experiment = trial, trial.experiment
+        cases = None if generators.find(experiment.setup.campaign).learns else trial.budget
         setup = experiment.setup.changed(
             seed=experiment.seed_of(trial.repeat, trial.is_survey), cases=cases
         )
         self._counted, self._has_failed = 0, False
         if trial.folder.exists(MANIFEST):
             writer = Writer.reopen(Run(trial.folder))
-            counted = after_warmup(writer.run)
+            counted = trial.sample().after_warmup
             self._counted, self._has_failed = len(counted), bool(len(counted.failures))
         else:
-            trial.folder.clear()  # what a kill left of its making
+            trial.folder.clear()  # A kill may have left it half made.
             writer = Writer.create(trial.folder, setup, twin)
         writer.part_every_s = PART_EVERY_S
         super().__init__(writer, setup, experiment.setup_index)
 
     @property
     def ending(self) -> str | None:
-        if self._has_failed and self._stops_at_failure:
-            return "failure limit"
-        return "all cases" if self._counted >= self._budget else None
+        return self._trial.ending(self._counted, self._has_failed)
 
     def wanted(self, rows: list[Row]) -> list[Row]:
         for count, (case, outcome) in enumerate(rows, 1):
@@ -151,7 +155,7 @@ class _Schedule:
             while (self._waiting or self._running) and not interrupted.is_set():
                 self._start_more(runtime, workers)
                 update = runtime.poll()
-                for task in [it for it in self._running if it.is_done or it.writer.tally.cases]:
+                for task in [t for t in self._running if t.is_done or t.writer.tally.cases]:
                     task.record(update)
                     if task.is_done:
                         task.writer.close(FINISHED, task.ending)

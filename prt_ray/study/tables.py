@@ -8,9 +8,14 @@ import numpy as np
 
 from prt_ray.analysis.html import number, p_value
 from prt_ray.analysis.statistics import Costs
+from prt_ray.study.coverage import CELLS_A_SIDE
 from prt_ray.study.plan import Experiment
 
 NEIGHBOURS = (5, 10, 20)
+SECONDS_NOTE = (
+    "Seconds are the generator's own time, plus the repeat's steps at the subject's measured time "
+    "for a step in the plain loop, on one core."
+)
 
 Record = dict[str, Any]
 
@@ -69,7 +74,7 @@ def cost_tables(repeats: list[Record]) -> list[SummaryTable]:
         )
         for unit, costs, said in (
             ("Cases", cases, note),
-            ("Seconds", seconds, "Each repeat's own generator and episode time, on one core."),
+            ("Seconds", seconds, SECONDS_NOTE),
         )
     ]
     if any(it["warmup_cases"] for it in repeats):
@@ -102,10 +107,10 @@ def pattern_table(surveys: list[Record]) -> Iterator[SummaryTable]:
     if surveys:
         yield SummaryTable(
             "Failures at a fixed budget",
-            ["generator", "cases", "failures", "distinct", "clusters"],
-            _survey_rows(surveys, ["failures", "distinct_failures", "clusters"]),
-            "Distinct leaves out those within 0.1 of an earlier failure (root mean square, in the "
-            "unit cube). Clusters are as triage makes them.",
+            ["generator", "cases", "failures", *(f"cells, {n} a side" for n in CELLS_A_SIDE)],
+            _survey_rows(surveys, ["failures", *(f"cells_{n}" for n in CELLS_A_SIDE)]),
+            "Cells: how many cells of a grid over two dimensions hold a failure, averaged over all "
+            "pairs of dimensions. A coarse grid counts regions, and a fine one counts detail.",
         )
 
 

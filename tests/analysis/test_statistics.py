@@ -55,11 +55,22 @@ def test_a_censored_repeat_is_never_averaged_as_a_find():
     assert costs(censored=[100, 100]).against(costs(500, 900)).effect == 0.5
 
 
-def test_the_interval_of_a_mean_narrows_as_it_should():
-    values = np.random.default_rng(0).normal(50, 10, 400)
+def test_the_interval_of_a_mean_nears_the_normal_one_with_many_repeats():
+    values = np.random.default_rng(0).normal(50, 10, 2500)
     assert costs(*values).interval == pytest.approx(
-        values.mean() + np.array([-1, 1]) * 1.96 * 0.5, abs=0.1
+        values.mean() + np.array([-1, 1]) * 1.96 * 0.2, abs=0.08
     )
+    assert costs(1, 2, 3, 4).interval is None
+
+
+@pytest.mark.parametrize(
+    ("distribution", "repeats"),
+    [(stats.geom(0.01), 8), (stats.geom(0.01), 20), (stats.lognorm(1), 20)],
+)
+def test_the_interval_of_a_mean_covers_it_with_few_skewed_repeats(distribution, repeats):
+    samples = distribution.rvs((300, repeats), random_state=0)
+    low, high = np.array([costs(*values).interval for values in samples]).T
+    assert np.mean((low <= distribution.mean()) & (distribution.mean() <= high)) >= 0.94
 
 
 @pytest.mark.parametrize("k", [5, 10, 20])

@@ -1,11 +1,17 @@
+import json
+import shutil
 import signal
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import ROOT, TOYS, cli, results, start, wait_for
 
 from prt_ray import BadInput
+from prt_ray.study.coverage import cells_covered
+from prt_ray.study.folder import StudyFolder
 from prt_ray.study.plan import read_study
+from prt_ray.study.results import conclude
 
 STUDY = f"""
 repeats = 8
@@ -63,6 +69,58 @@ def test_the_tables_and_the_page_show_censoring_and_the_three_questions(study):
     assert "> 25" in said and "&lt;b&gt;never" in page and "<b>never" not in page
 
 
+def test_seconds_price_every_repeats_steps_alike(study):
+    folder, table, _ = study
+    step_s = json.loads((folder / "out/study.json").read_text())["seconds_per_step"]["corner"]
+    for row in table.query("subject == 'corner' and generator == 'random'").itertuples():
+        facts = pd.read_parquet(folder / f"out/runs/corner/random/repeat-{row.repeat}/generator")
+        assert row.seconds_to_first_failure == pytest.approx(
+            row.cases_to_first_failure * 3 * step_s + facts.generation_s.sum()
+        )
+
+
+def test_rows_past_a_trials_end_do_not_count(study, tmp_path):
+    folder, table, _ = study
+    shutil.copytree(folder / "out", tmp_path / "out")
+    # A survey is what a repeat becomes when it is resumed past its failure and its budget.
+    runs = tmp_path / "out/runs/corner/prt"
+    shutil.rmtree(runs / "repeat-0")
+    shutil.copytree(runs / "survey-0", runs / "repeat-0")
+    failed = results(runs / "repeat-0").to_pandas().verdict == "fail"
+    assert failed.sum() > 1 and failed.idxmax() < 25
+
+    copy, (_, experiments) = (
+        StudyFolder(tmp_path / "out"),
+        read_study(f"{folder}/study.toml", {}, {}),
+    )
+    conclude(copy.trials(experiments[:1]), copy)
+    again = pd.read_parquet(tmp_path / "out/first_failure.parquet")
+    assert list(again.cases_to_first_failure) == [
+        failed.idxmax() + 1,
+        *table.cases_to_first_failure[1:8],
+    ]
+
+
+def test_a_seed_counts_however_it_is_given(tmp_path):
+    def seed(text, flags, settings):
+        (tmp_path / "s.toml").write_text(f"subjects = ['cartpole']\n{text}")
+        return read_study(str(tmp_path / "s.toml"), flags, settings)[1][0].seed
+
+    assert seed("", {}, {"seed": 5}) == seed("seed = 1", {}, {"seed": 5}) == 5
+    assert seed("settings.seed = 5", {}, {}) == seed("", {"seed": 5}, {"seed": 1}) == 5
+    assert seed("", {}, {"seed": 5, "behave_as": "0.1.0"}) == 0
+
+
+def test_cells_tell_a_spread_of_failures_from_near_copies_in_any_number_of_dimensions():
+    rng = np.random.default_rng(0)
+    for dimensions in (1, 2, 47):
+        diagonal = np.linspace(0, 1, 50)[:, None].repeat(dimensions, 1)
+        assert [cells_covered(diagonal, side) for side in (5, 15, 45)] == [5, 15, 45]
+        copies = rng.random(dimensions) + rng.normal(0, 0.01, (50, dimensions))
+        assert cells_covered(copies, 5) <= 2
+        assert cells_covered(np.empty((0, dimensions)), 5) == 0
+
+
 def test_an_interrupted_and_then_grown_study_equals_an_undisturbed_one(study):
     folder, table, _ = study
     words = ["study", "study.toml", "--set", "subject_args.sleep=0.003", "--out", "again"]
@@ -97,7 +155,7 @@ def test_a_mistake_in_a_study_is_named(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(
-    "config", sorted(ROOT.glob("configs/study-*.toml")), ids=lambda it: it.stem
+    "config", sorted(ROOT.glob("configs/study-*.toml")), ids=lambda path: path.stem
 )
 def test_each_shipped_study_loads(config):
     setups, experiments = read_study(str(config), {}, {})
