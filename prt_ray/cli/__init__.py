@@ -3,12 +3,16 @@
 import os
 import signal
 import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
 
 import typer
 
 from prt_ray.cli import campaigns, cases, doctor, replay, report, study, triage
+from prt_ray.cli.verbose import Verbose, with_verbose
 from prt_ray.errors import BadInput, RunAborted
-from prt_ray.text import printable
+from prt_ray.text import command, printable
 
 app = typer.Typer(
     help="Find the initial states where a trained reinforcement-learning agent fails.",
@@ -18,21 +22,38 @@ app = typer.Typer(
     rich_markup_mode="markdown",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
+
+
+def _repeatable(function: Callable[..., None]) -> Callable[..., None]:
+    """For a command that has no `resume`: after an abort, running it again is the way to go on."""
+
+    @wraps(function)
+    def advising(**arguments: Any) -> None:
+        try:
+            function(**arguments)
+        except RunAborted as error:
+            if not error.can_resume:
+                raise
+            raise RunAborted(f"{error}\nThen go on with: {command(*sys.argv[1:])}") from None
+
+    return advising
+
+
+for function in (
     campaigns.launch,
     campaigns.status,
     campaigns.stop,
     campaigns.resume,
     replay.replay,
-    triage.triage,
+    _repeatable(triage.triage),
     report.report,
     report.diff,
-    study.study,
+    _repeatable(study.study),
     cases.generate,
     cases.init,
     doctor.doctor,
 ):
-    app.command()(command)
+    app.command()(with_verbose(function))
 
 
 def _show_version(asked: bool) -> None:
@@ -48,6 +69,7 @@ def _options(
     version: bool = typer.Option(
         False, "--version", callback=_show_version, is_eager=True, help="Show the version."
     ),
+    verbose: Verbose = False,
 ) -> None:
     pass
 
