@@ -1,37 +1,46 @@
-"""Getting a Ray to work on: a private one on loopback, a cluster, or the caller's own session."""
+"""Getting a Ray to work on: a private one on loopback, a cluster, or the caller's own session.
+
+Joining a cluster calls only Ray's public interface, since its users seldom choose its version.
+"""
 
 import logging
 import os
-import secrets
+import re
 import signal
 import socket
-import subprocess
 import sys
-import tempfile
 import threading
 import warnings
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TextIO, cast
 from unittest import mock
+
+import psutil
 
 from prt_ray import limits
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.runtime.cores import usable_cores
+from prt_ray.runtime.private import PrivateRay, client_settings
+
+logger = logging.getLogger(__name__)
 
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # under `uv run`, Ray would upload the working folder
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-LONGEST_TEMP_PATH = 18
-"""Ray's sockets lie some 85 bytes below the temporary folder, and a socket's path holds 107."""
+JOB_VARIABLE = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+"""`ray job submit` sets it for the job's command, and RAY_ADDRESS too."""
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Where to run. It changes no result."""
+    """Where to run, and on how many workers. It changes no result.
+
+    Without `workers`, each core gets one. `address` is "auto" or "HOST:PORT" for a cluster.
+    """
 
     workers: int | None = None
     address: str | None = None
@@ -42,126 +51,119 @@ class Placement:
 
 
 class Connection:
-    """Entering starts a private Ray in the background, if one is needed; `join` waits for it."""
+    """The Ray for one command. It is the first of these that exists:
+
+    1. the session that this process has already (`is_borrowed`), which is left running;
+    2. the cluster at the placement's address;
+    3. the cluster whose job this process is;
+    4. a private Ray (`is_private`).
+
+    Entering starts a private Ray in the background, `join` connects this process, and leaving
+    undoes both. An entered connection can be pickled, so that another process joins the same Ray.
+
+        with Connection(Placement(workers=2)) as connection:
+            connection.join()
+    """
 
     def __init__(self, placement: Placement) -> None:
         self.placement = placement
         ray = sys.modules.get("ray")
-        self._is_borrowed = bool(ray and ray.is_initialized())
-        self.is_private = not (self._is_borrowed or placement.address)
-        self._exits = ExitStack()
-        self._head: subprocess.Popen[str] | None = None
-        self._token = secrets.token_hex(32)
-        self._is_joined = self._is_borrowed
-        if self._is_borrowed and placement.address not in (None, "auto"):
+        self.is_borrowed = bool(ray and ray.is_initialized())
+        if self.is_borrowed and placement.address not in (None, "auto"):
             raise BadInput("Ray is already connected. Leave out the address, or shut Ray down.")
+        self._address = placement.address or _job_address()
+        self.is_private = not (self.is_borrowed or self._address)
+        self._is_joined = self.is_borrowed
+        self._private: PrivateRay | None = None
+        self._token = ""
+        self._exits = ExitStack()
 
     def __enter__(self) -> Self:
-        if self.is_private:
-            self._start_head()
-        elif not self._is_borrowed:
-            _require_reachable(str(self.placement.address))
+        if self.is_borrowed:
+            logger.info("Using the Ray session that is already connected.")
+        elif self._address:
+            logger.info("Joining the Ray cluster at %s.", self._address)
+            _require_reachable(self._address)
+            _require_node()
+        else:
+            logger.info("Starting a private Ray, since there is no --address and no Ray job.")
+            self._private = PrivateRay(self.placement.workers or usable_cores(), QUIET)
+            self._token = self._private.token
+            self._exits.callback(self._private.close)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._exits.close()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The copy can join, and owns nothing."""
+        return vars(self) | {
+            "_address": self._wait_for_address(),
+            "_is_joined": False,
+            "_private": None,
+            "_exits": ExitStack(),
+        }
+
     def join(self) -> None:
+        """Raises BadInput if a cluster refuses, and RunAborted if a private Ray does not start."""
         if self._is_joined:
             return
-        settings = QUIET | (self._private_settings() if self.is_private else {})
         # This also undoes what Ray itself sets.
-        self._exits.enter_context(mock.patch.dict(os.environ, settings))
+        self._exits.enter_context(mock.patch.dict(os.environ, QUIET))
         import ray
-        from ray._private import ray_constants, services
 
-        # Ray itself would wait a minute for a node to appear.
-        if not self.is_private and not services.find_node_ids():
-            raise BadInput(
-                "This machine is not a node of a Ray cluster. Run prt-ray on the head, or join "
-                "first with 'ray start --address HOST:6379 --num-cpus 0'."
-            )
-        # Ray read these when it was imported, which may have been before the settings above.
-        ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
-        self._exits.callback(ray._raylet.AuthenticationTokenLoader.instance().reset_cache)
-        self._exits.enter_context(
-            mock.patch.multiple(
-                ray_constants,
-                ENABLE_RAY_CLUSTER=not self.is_private and _cluster_mode(),
-                RAY_ENABLE_UV_RUN_RUNTIME_ENV=False,
-            )
-        )
-        # Ray would report each lost node or worker on stdout, which is for results.
-        self._exits.enter_context(mock.patch("ray._private.worker._worker_logs_enabled", False))
-        address = self._head_address() if self.is_private else self.placement.address
-        self._exits.callback(_keeping_handlers(ray.shutdown))
-        # Ray would put the current folder first on workers' paths, where it could hide a library.
-        no_cwd = mock.patch("ray.job_config.JobConfig._runtime_env_has_working_dir", lambda _: True)
+        if self.is_private:
+            self._exits.enter_context(client_settings(self._token))
+        address = self._wait_for_address()
+        self._exits.enter_context(redirect_stdout(cast(TextIO, _WithoutRayMessages(sys.stdout))))
+        self._exits.callback(_keeping_sigterm_handler()(ray.shutdown))
         try:
-            with warnings.catch_warnings(action="ignore"), no_cwd:
-                _keeping_handlers(ray.init)(
-                    address, log_to_driver=False, logging_level=logging.CRITICAL
+            with warnings.catch_warnings(action="ignore"), _keeping_sigterm_handler():
+                ray.init(
+                    address,
+                    job_config=_job_config(),
+                    log_to_driver=False,
+                    logging_level=logging.CRITICAL,
                 )
         except Exception as error:
+            logger.debug("Ray could not be joined.", exc_info=True)
             raise self._explain(error) from None
         self._is_joined = True
 
     def require_alive(self) -> None:
-        if self._head and self._head.poll() is not None:
+        """Raises RunAborted if the private Ray has died."""
+        if self._private and not self._private.is_alive:
             raise RunAborted("The private Ray has died. Check the machine's memory and disk.")
 
-    def _private_settings(self) -> dict[str, str]:
-        return {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_TOKEN": self._token}
-
-    def _start_head(self) -> None:
-        cores = self.placement.workers or usable_cores()
-        usual = tempfile.gettempdir()
-        try:
-            folder = tempfile.mkdtemp(
-                "", "prt-", usual if len(usual) <= LONGEST_TEMP_PATH else "/tmp"
-            )
-            self._log = self._exits.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
-        except OSError as error:
-            raise RunAborted(f"Ray needs a temporary folder: {error}. Set TMPDIR.") from None
-        inherited = {key: value for key, value in os.environ.items() if key != "RAY_ADDRESS"}
-        self._head = subprocess.Popen(
-            # -P: a file in the user's folder must not hide a library.
-            [sys.executable, "-P", "-m", "prt_ray.runtime.head", str(cores), folder],
-            env=inherited | QUIET | ONE_THREAD | self._private_settings() | {"TMPDIR": folder},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            text=True,
-            start_new_session=True,  # Ctrl-C must reach only the driver, which saves first
-        )
-        self._exits.callback(self._head.communicate)
-
-    def _head_address(self) -> str:
-        assert self._head and self._head.stdout
-        if address := self._head.stdout.readline().strip():
-            return address
-        self._log.seek(0)
-        last_words = self._log.read().strip().rpartition("\n")[2]
-        raise RunAborted(f"Ray did not start: {last_words} Try 'prt-ray doctor'.")
+    def _wait_for_address(self) -> str | None:
+        return self._private.wait_for_address() if self._private else self._address
 
     def _explain(self, error: Exception) -> Exception:
-        address = self.placement.address
+        cluster = f"The cluster at {self._address}"
         if self.is_private:
             return RunAborted(f"Ray did not start: {describe(error)} Try 'prt-ray doctor'.")
-        if "authentication" in f"{type(error).__name__} {error}".lower():
+        if "authenticat" in f"{type(error).__name__} {error}".lower():
             return BadInput(
-                f"The cluster at {address} needs its authentication token, and this machine has "
-                "none or another. Copy the head's token to a file, and set RAY_AUTH_TOKEN_PATH."
+                f"{cluster} needs its authentication token, and this machine has none or another. "
+                "Copy the head's token to a file, and set RAY_AUTH_TOKEN_PATH to that file and "
+                "RAY_AUTH_MODE to token. For a cluster without a token, set RAY_AUTH_MODE=disabled."
+            )
+        if len(found := re.findall(r"Ray: (\S+)\s+Python: (\S+)", str(error))) == 2:
+            (its_ray, its_python), (our_ray, our_python) = found
+            return BadInput(
+                f"{cluster} runs Ray {its_ray} on Python {its_python}, and prt-ray runs Ray "
+                f"{our_ray} on Python {our_python}. Install prt-ray in the Python that runs the "
+                f"cluster, on every node, with: pip install . 'ray=={its_ray}'"
             )
         return BadInput(
-            f"Cannot join the cluster at {address}: {describe(error).rstrip('.')}. Run prt-ray on "
-            "one of its nodes, with the same versions of Python and Ray."
+            f"Cannot join the cluster at {self._address}: {describe(error).rstrip('.')}. Run "
+            "prt-ray on one of its nodes, with the same versions of Python and Ray."
         )
 
 
-def _cluster_mode() -> bool:
-    default = "1" if sys.platform == "linux" else "0"
-    return os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", default).lower() in ("1", "true")
+def _job_address() -> str | None:
+    """RAY_ADDRESS alone is not enough: on a laptop it often says where to submit jobs."""
+    return (os.environ.get("RAY_ADDRESS") or "auto") if JOB_VARIABLE in os.environ else None
 
 
 def _require_reachable(address: str) -> None:
@@ -169,10 +171,10 @@ def _require_reachable(address: str) -> None:
     if address == "auto" and (address := os.environ.get("RAY_ADDRESS") or "auto") == "auto":
         return
     host, _, port = address.rpartition(":")
-    if "://" in address or not host or not port.isdigit() or int(port) > 65535:
+    if "://" in address or not host or not port.isdecimal() or int(port) > 65535:
         raise BadInput(
             f"'{address}' is not the address of a Ray head. Run prt-ray on a node of the cluster, "
-            "with --address auto or --address HOST:6379."
+            "with --address auto or --address HOST:6379, or send it there with 'ray job submit'."
         )
     try:
         socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
@@ -182,15 +184,53 @@ def _require_reachable(address: str) -> None:
         ) from None
 
 
-def _keeping_handlers(function: Any) -> Any:
-    """Starting and stopping Ray both replace the SIGTERM handler."""
+def _require_node() -> None:
+    """Ray itself would wait a minute for a node to appear."""
+    if not any(process.info["name"] == "raylet" for process in psutil.process_iter(["name"])):
+        raise BadInput(
+            "This machine is not a node of a Ray cluster. Run prt-ray on the head, or join "
+            "first with 'ray start --address HOST:6379 --num-cpus 0'."
+        )
 
-    def call(*args: Any, **kwargs: Any) -> None:
-        handler = signal.getsignal(signal.SIGTERM)
-        try:
-            function(*args, **kwargs)
-        finally:
-            if threading.current_thread() is threading.main_thread() and handler is not None:
-                signal.signal(signal.SIGTERM, handler)
 
-    return call
+def _job_config() -> Any:
+    from ray.job_config import JobConfig
+
+    class WithoutCurrentFolder(JobConfig):
+        """Ray would put the current folder first on workers' paths, where it can hide a library.
+
+        It has no setting for that. A Ray that stopped asking this method would still be joined.
+        """
+
+        def _runtime_env_has_working_dir(self) -> bool:
+            return True
+
+    return WithoutCurrentFolder()
+
+
+class _WithoutRayMessages:
+    """Standard output is for results, so what Ray's threads say of lost nodes goes to the log."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        if not threading.current_thread().name.startswith("ray_"):
+            return self._stream.write(text)
+        if text.strip():
+            logger.info("Ray says: %s", text.strip())
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+@contextmanager
+def _keeping_sigterm_handler() -> Iterator[None]:
+    """Starting and stopping Ray both replace it."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if threading.current_thread() is threading.main_thread() and handler is not None:
+            signal.signal(signal.SIGTERM, handler)

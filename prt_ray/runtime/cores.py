@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+_V1_FILES = ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+
 
 def usable_cores(root: Path = Path("/")) -> int:
+    """The cores that affinity and control groups allow, rounded up. `root` holds /proc and /sys."""
     has_affinity = hasattr(os, "sched_getaffinity")
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     return max(1, min([cores, *map(math.ceil, _quotas(root))]))
@@ -23,7 +26,7 @@ def _quotas(root: Path) -> Iterator[float]:
     for group in groups:
         for files in (
             [root / "sys/fs/cgroup" / group / "cpu.max"],
-            [root / "sys/fs/cgroup/cpu" / group / f"cpu.cfs_{it}_us" for it in ("quota", "period")],
+            [root / "sys/fs/cgroup/cpu" / group / name for name in _V1_FILES],
         ):
             with suppress(OSError, ValueError):  # no such file, or "max"
                 quota, period = map(int, " ".join(file.read_text() for file in files).split())

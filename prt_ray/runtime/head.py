@@ -5,6 +5,7 @@ closes that however the driver ends, so nothing outlives even a SIGKILL.
 """
 
 import os
+import resource
 import shutil
 import signal
 import sys
@@ -17,12 +18,15 @@ from typing import Any
 import psutil
 
 OBJECT_STORE_BYTES = 256 * 2**20
+WANTED_LIMIT = 65_536
+"""Of open files, and of threads. It is enough for the most workers that one may ask for."""
 
 
 def main(cores: int, folder: str) -> None:
     signal.signal(signal.SIGTERM, lambda *_: _take_down(folder))
     threading.Thread(target=_end_with_input, args=[folder], daemon=True).start()
     try:
+        _raise_limits()
         node = _start(cores, folder)
         print(node.gcs_address, flush=True)
         while not node.dead_processes():
@@ -35,6 +39,16 @@ def main(cores: int, folder: str) -> None:
 def _end_with_input(folder: str) -> None:
     os.read(0, 1)
     _take_down(folder)
+
+
+def _raise_limits() -> None:
+    """Ray's processes inherit these. The usual 1,024 open files end at a few hundred workers."""
+    for kind in (resource.RLIMIT_NOFILE, resource.RLIMIT_NPROC):
+        soft, hard = resource.getrlimit(kind)
+        wanted = WANTED_LIMIT if hard == resource.RLIM_INFINITY else min(hard, WANTED_LIMIT)
+        if soft != resource.RLIM_INFINITY and soft < wanted:
+            with suppress(ValueError, OSError):  # doctor reports a limit that stays too low
+                resource.setrlimit(kind, (wanted, hard))
 
 
 def _start(cores: int, folder: str) -> Any:
