@@ -10,12 +10,14 @@ if TYPE_CHECKING:
     from prt_ray.api import PrtSampler, launch, open_run
     from prt_ray.domain import Categorical, Integer, Real
     from prt_ray.errors import BadInput, RunAborted
+    from prt_ray.generators.plugin import Generator
     from prt_ray.subjects.base import Episode, Subject
 
 __all__ = [
     "BadInput",
     "Categorical",
     "Episode",
+    "Generator",
     "Integer",
     "PrtSampler",
     "Real",
@@ -28,7 +30,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts fast."""
-    for module in ("errors", "domain", "subjects.base", "api") if name in __all__ else ():
+    modules = ("errors", "domain", "subjects.base", "generators.plugin", "api")
+    for module in modules if name in __all__ else ():
         if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
             return found
     raise AttributeError(f"module 'prt_ray' has no attribute '{name}'")

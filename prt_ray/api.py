@@ -40,7 +40,8 @@ def launch(
     """
     settings = {"lambda" if key == "lam" else key: _plain(it) for key, it in settings.items()}
     objects = {}
-    for role, given in (("subject", campaign), ("agent", agent)):
+    roles = {"subject": campaign, "agent": agent, "generator": settings.get("generator")}
+    for role, given in roles.items():
         if given is not None and not isinstance(given, str | os.PathLike):
             objects[f"{role}.pkl"], settings[role] = _pickled(given), f"{PICKLE}:{role}"
     if isinstance(agent, str | os.PathLike):

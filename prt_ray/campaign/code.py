@@ -168,6 +168,10 @@ class Code:
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
             (self.folder / name).write_bytes(data)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another process unpacks the files for itself.
+        return Code, (self._files,)
+
     def resolve(self, reference: str) -> Any:
         """The object that `reference` names."""
         where, colon, name = reference.rpartition(":")

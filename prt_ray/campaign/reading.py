@@ -54,6 +54,8 @@ def read_toml(path: Path) -> RawSettings:
 def override(table: RawSettings, overrides: Mapping[str, Any]) -> RawSettings:
     given = {key: value for key, value in overrides.items() if value is not None}
     outdated = {_OUTDATES[key] for key in given if key in _OUTDATES}
+    if ":" in str(table.get("generator")) and ":" not in str(given.get("generator", ":")):
+        outdated.add("generator_args")  # A built-in generator replaces the user's own.
     table = {key: value for key, value in table.items() if key not in outdated}
     return merged(table, anchored(given, Path.cwd()))
 
@@ -118,6 +120,7 @@ def anchored(table: RawSettings, folder: Path) -> RawSettings:
 
     rules = {
         "subject": code,
+        "generator": code,
         "env": code,
         "env_args": env_args,
         "wrappers": each(code),

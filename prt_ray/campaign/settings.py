@@ -115,6 +115,7 @@ class Campaign(Settings):
     trust_agent: bool = False
 
     generator: str = "prt"
+    generator_args: dict[str, Any] = {}
     seed: RandomSeed = 0
     prior: str | float | None = None
     lam: Lambda = None

@@ -4,6 +4,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from prt_ray.generators import METHODS
+
 
 def _option(*names: str, metavar: str, help: str) -> Any:
     return Option(*names, metavar=metavar, help=help, show_default=False)
@@ -38,7 +40,7 @@ Generator = Annotated[
     _option(
         "--generator",
         metavar="NAME",
-        help="prt (the default), guided, random, sobol, mdpfuzz, curefuzz, map-elites or g-model.",
+        help=f"{', '.join(METHODS)}, or your own as file.py:Name. The default is prt.",
     ),
 ]
 Cases = Annotated[int | None, _option("--cases", metavar="N", help="How many cases in all.")]

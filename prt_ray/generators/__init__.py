@@ -1,16 +1,22 @@
-"""The methods that propose cases, one a file."""
+"""The methods that propose cases. A built-in one is a file here and a row in METHODS."""
+
+from __future__ import annotations
 
 import importlib
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from prt_ray.campaign.settings import Campaign
-from prt_ray.domain import Domain
 from prt_ray.errors import BadInput, did_you_mean
-from prt_ray.generators.base import Learner, Sampler
+
+if TYPE_CHECKING:  # The command line reads METHODS for its help, and must start fast.
+    from prt_ray.campaign.code import Code
+    from prt_ray.campaign.settings import Campaign
+    from prt_ray.domain import Domain
+    from prt_ray.generators.base import Learner, Sampler
+    from prt_ray.generators.plugin import PlugIn
 
 
 class Method(NamedTuple):
-    """Named and not imported, since some take seconds to import."""
+    """A built-in generator. Its class is imported on use, since some take seconds to import."""
 
     module: str
     name: str
@@ -33,8 +39,37 @@ METHODS = {
 }
 
 
-def find(campaign: Campaign) -> Method:
+def is_plugin(name: str) -> bool:
+    """Whether `name` refers to a user's class, as file.py:Name does."""
+    return ":" in name
+
+
+def may_learn(name: str) -> bool:
+    """Whether a run's cases may depend on its results, judged without importing users' code."""
+    return is_plugin(name) or (name in METHODS and METHODS[name].learns)
+
+
+def find(campaign: Campaign, code: Code | None = None) -> Method | PlugIn:
+    """The campaign's generator. A user's class is imported only if its `code` is given."""
     name = campaign.generator
+    method, _, settings = name.partition(":")
+    if "=" in settings and "=" in name.rpartition(":")[2]:
+        key = "" if method in METHODS else "generator_args."
+        raise BadInput(
+            f"Only a study reads settings from a generator's name, as in '{name.split('//')[-1]}'. "
+            f"Give the name alone, and add --set {key}{name.rpartition(':')[2]}."
+        )
+    if is_plugin(name):
+        from prt_ray.generators.plugin import PlugIn
+
+        return PlugIn(campaign, code)
+    if name.endswith(".py"):
+        raise BadInput(f"Name the generator's class too, as in --generator {name}:Name.")
     if name not in METHODS:
-        raise BadInput(f"Unknown generator '{name}'. {did_you_mean(name, METHODS)}")
+        raise BadInput(
+            f"Unknown generator '{name}'. {did_you_mean(name, METHODS)} "
+            "One of your own is written as file.py:Name."
+        )
+    if campaign.generator_args:
+        raise BadInput(f"The generator {name} takes no generator_args. Remove them.")
     return METHODS[name]

@@ -1,4 +1,8 @@
-"""The two kinds of generator. Both propose points of the unit cube, and neither runs one."""
+"""The two kinds of built-in generator. Both propose points of the unit cube, and play none.
+
+Each is built from a domain and a campaign, and draws all its randomness from the campaign's seed.
+Its domain holds no `Seed` dimension: `sources` draws those.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,45 +21,52 @@ Summariser = Callable[["Subject", "Episode"], np.ndarray]
 
 
 class Sampler(ABC):
-    """Needs no results, so it can run any distance ahead of the rollouts."""
+    """A generator that needs no results, so any number of its cases can be played at once."""
 
     @abstractmethod
     def __init__(self, domain: Domain, campaign: Campaign) -> None: ...
 
     @abstractmethod
     def draw(self, count: int) -> np.ndarray:
-        """The next points. How the draws are split into calls changes nothing."""
+        """The next `count` points, one a row. How draws are split into calls changes nothing."""
 
     @abstractmethod
     def restore(self, history: np.ndarray) -> None:
-        """Go on after `history`, the points drawn before, without drawing them again."""
+        """Continue after `history`, the points that `draw` gave in an earlier process."""
 
     def place(self, points: np.ndarray) -> np.ndarray:
-        """Where drawn points are played."""
+        """Map drawn points to the points that are played. A run stores the drawn ones."""
         return points
 
 
 class Proposal(NamedTuple):
+    """One point that a learner wants played."""
+
     point: np.ndarray
     warmup: bool = False
+    """Whether it only prepares the method, so that a study does not count it."""
     note: Any = None
-    """Whatever the learner wants back with the result."""
+    """Anything that the learner wants back with the result."""
 
 
 class Learner(ABC):
-    """Is told results in `case_id` order, at the campaign's lag. It resumes by hearing them again.
+    """A generator that chooses cases from the results of earlier ones.
 
-    It is never told of an invalid proposal.
+    Before it proposes case i, it has learnt the results of cases 0 to i − lag, in order. It gets no
+    result for a proposal that the subject's `is_valid` rejects. It saves no state: a run resumes by
+    repeating every call, so the same calls must always give the same proposals.
     """
 
     summarise: Summariser | None = None
-    """What it needs to know of a trajectory. This runs on the workers."""
+    """Runs on the workers after each episode, and its array comes back as `outcome.summary`."""
 
     @abstractmethod
     def __init__(self, domain: Domain, campaign: Campaign) -> None: ...
 
     @abstractmethod
-    def propose(self) -> Proposal: ...
+    def propose(self) -> Proposal:
+        """The next point to play."""
 
     @abstractmethod
-    def learn(self, proposal: Proposal, outcome: Outcome) -> None: ...
+    def learn(self, proposal: Proposal, outcome: Outcome) -> None:
+        """Take the result of an earlier proposal. It may be an error or a time-out."""

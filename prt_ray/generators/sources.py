@@ -9,27 +9,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prt_ray import generators
+from prt_ray.campaign.code import Code
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput, describe
 from prt_ray.generators.base import Learner, Proposal, Sampler, Summariser
+from prt_ray.generators.plugin import NOT_REPEATABLE
+from prt_ray.generators.uniform import Uniform
 from prt_ray.records import Case, Outcome
 
 MOST_INVALID_IN_A_ROW = 10_000
+CHECKED_CASES = 200
+"""A user's generator makes this many cases twice, to show that it repeats itself."""
 
 Validity = Callable[[dict[str, Any]], bool]
 
 
 class History(NamedTuple):
-    """The stored facts that a generator goes on from."""
+    """What a run has stored, from which its generator continues."""
 
     cases: int = 0
     draws: np.ndarray = np.empty(0)
+    """Every case's `draws`, end to end."""
     outcomes: tuple[Outcome, ...] = ()
     """For a learner only."""
 
 
 class Source(ABC):
+    """Gives one run's cases in order, from `next_id` on, and takes their results in order."""
+
     summarise: Summariser | None = None
     next_id = 0
 
@@ -38,7 +46,7 @@ class Source(ABC):
         """Up to `count` more cases. A learner must have been told all that its lag needs."""
 
     def tell(self, outcome: Outcome) -> None:  # noqa: B027
-        """Hear the next result. It is safe to call this during a `take` in another thread."""
+        """Take the next result. It is safe to call this during a `take` in another thread."""
 
 
 class ListedSource(Source):
@@ -54,9 +62,32 @@ class ListedSource(Source):
         return cases
 
 
+class _Seeds:
+    """Draws a domain's seeds, uniformly and from a stream that no generator sees."""
+
+    def __init__(self, domain: Domain, campaign: Campaign) -> None:
+        self._is_quantity = np.asarray(domain.quantities)
+        self._count = int((~self._is_quantity).sum())
+        self._bits = np.random.PCG64([campaign.seed, 0, 1])
+
+    def added_to(self, points: np.ndarray) -> np.ndarray:
+        """A generator's `points` as points of the whole domain, with new seeds."""
+        if not self._count:
+            return points
+        whole = np.empty((len(points), len(self._is_quantity)))
+        whole[:, self._is_quantity] = points
+        seeds = np.random.Generator(self._bits).random((len(points), self._count))
+        whole[:, ~self._is_quantity] = seeds
+        return whole
+
+    def skip(self, points: int) -> None:
+        self._bits.advance(points * self._count)
+
+
 class _GeneratedSource(Source):
-    def __init__(self, domain: Domain, is_valid: Validity | None) -> None:
-        self._domain, self._is_valid = domain, is_valid
+    def __init__(self, campaign: Campaign, domain: Domain, is_valid: Validity | None) -> None:
+        self._campaign, self._domain, self._is_valid = campaign, domain, is_valid
+        self._seeds = _Seeds(domain, campaign)
         self._invalid: list[float] = []
 
     def _admit(self, point: list[float], values: list[float], *extra: Any) -> Case | None:
@@ -84,17 +115,27 @@ class _GeneratedSource(Source):
 
 
 class SampledSource(_GeneratedSource):
+    """A sampler's cases. It never waits for results."""
+
     def __init__(
-        self, sampler: Sampler, domain: Domain, is_valid: Validity | None, history: History
+        self, sampler: Sampler, campaign: Campaign, domain: Domain, is_valid: Validity | None
     ) -> None:
-        super().__init__(domain, is_valid)
-        self._sampler, self.next_id = sampler, history.cases
-        sampler.restore(history.draws.reshape(-1, len(domain)))
+        super().__init__(campaign, domain, is_valid)
+        self._sampler, self._is_quantity = sampler, np.asarray(domain.quantities)
+
+    def restore(self, history: History) -> None:
+        points = history.draws.reshape(-1, len(self._domain))
+        self._sampler.restore(np.ascontiguousarray(points[:, self._is_quantity]))
+        self._seeds.skip(len(points))
+        self.next_id = history.cases
 
     def take(self, count: int) -> list[Case]:
         started = time.thread_time()
-        points = self._sampler.draw(count)
-        values = self._domain.from_unit(self._sampler.place(points))
+        drawn = self._sampler.draw(count)
+        points = self._seeds.added_to(drawn)
+        placed = points.copy()
+        placed[:, self._is_quantity] = self._sampler.place(drawn)
+        values = self._domain.from_unit(placed)
         each_s = (time.thread_time() - started) / count
         pairs = zip(points.tolist(), values.tolist(), strict=True)
         return [case for pair in pairs if (case := self._admit(*pair, False, each_s))]
@@ -104,47 +145,93 @@ class LearningSource(_GeneratedSource):
     """Case i is proposed knowing the results of cases 0 to i − lag, and never more."""
 
     def __init__(
-        self, learner: Learner, domain: Domain, is_valid: Validity | None, lag: int
+        self, learner: Learner, campaign: Campaign, domain: Domain, is_valid: Validity | None
     ) -> None:
-        super().__init__(domain, is_valid)
-        self._learner, self._lag, self.summarise = learner, lag, learner.summarise
-        self._unanswered: deque[Proposal] = deque()
-        self._unheard: deque[Outcome] = deque()
+        super().__init__(campaign, domain, is_valid)
+        self._learner, self._lag, self.summarise = learner, campaign.lag, learner.summarise
+        self._pending: deque[Proposal] = deque()
+        self._outcomes: deque[Outcome] = deque()
 
     def restore(self, history: History) -> None:
-        self._unheard.extend(history.outcomes)
+        self._outcomes.extend(history.outcomes)
         draws = [value for _ in range(history.cases) for value in self._next().draws]
         if not np.array_equal(draws, history.draws):
             raise BadInput(
                 "The generator does not repeat its stored cases on this machine, so the run cannot "
                 "go on here. Resume it on the kind of CPU and the versions that started it."
+                + " A generator of your own must also take all its randomness from its rng."
+                * generators.is_plugin(self._campaign.generator)
             )
 
     def take(self, count: int) -> list[Case]:
         return [self._next() for _ in range(count)]
 
     def tell(self, outcome: Outcome) -> None:
-        self._unheard.append(outcome)
+        self._outcomes.append(outcome)
 
     def _next(self) -> Case:
         started = time.thread_time()
-        if len(self._unanswered) >= self._lag:
-            self._learner.learn(self._unanswered.popleft(), self._unheard.popleft())
+        if len(self._pending) >= self._lag:
+            self._learner.learn(self._pending.popleft(), self._outcomes.popleft())
         while True:
             proposal = self._learner.propose()
-            values = self._domain.from_unit(proposal.point).tolist()
+            point = self._seeds.added_to(proposal.point[None])[0]
+            values = self._domain.from_unit(point).tolist()
             spent_s = time.thread_time() - started
-            if case := self._admit(proposal.point.tolist(), values, proposal.warmup, spent_s):
-                self._unanswered.append(proposal)
+            if case := self._admit(point.tolist(), values, proposal.warmup, spent_s):
+                self._pending.append(proposal)
                 return case
 
 
+class _CheckedSource(Source):
+    """A source whose first cases must equal those of a copy that is told the same results."""
+
+    def __init__(self, source: Source, copy: Source, name: str) -> None:
+        self._source, self._name = source, name
+        self._copy: Source | None = copy
+
+    def take(self, count: int) -> list[Case]:
+        cases = self._source.take(count)
+        self.next_id = self._source.next_id
+        if copy := self._copy:
+            for case, again in zip(cases, copy.take(min(count, CHECKED_CASES)), strict=False):
+                if case.draws != again.draws:
+                    raise BadInput(NOT_REPEATABLE.format(self._name))
+            if max(count, self.next_id) >= CHECKED_CASES:
+                self._copy = None
+        return cases
+
+    def tell(self, outcome: Outcome) -> None:
+        self._source.tell(outcome)
+        if copy := self._copy:
+            copy.tell(outcome)
+
+
 def generated(
-    campaign: Campaign, domain: Domain, is_valid: Validity | None, history: History
+    campaign: Campaign,
+    domain: Domain,
+    is_valid: Validity | None,
+    history: History,
+    code: Code | None = None,
 ) -> Source:
-    generator = generators.find(campaign).build(domain, campaign)
-    if isinstance(generator, Sampler):
-        return SampledSource(generator, domain, is_valid, history)
-    source = LearningSource(generator, domain, is_valid, campaign.lag)
-    source.restore(history)
-    return source
+    """The campaign's cases after `history`. A user's own generator is imported from `code`."""
+    method = generators.find(campaign, code)
+    pairs = zip(domain.dimensions.items(), domain.quantities, strict=True)
+    quantities = dict(named for named, is_quantity in pairs if is_quantity)
+
+    def open_source() -> Source:
+        # With seeds alone there is nothing to choose, so every generator gives uniform cases.
+        generator = (
+            method.build(Domain(quantities), campaign) if quantities else Uniform((), campaign)
+        )
+        source = (
+            SampledSource(generator, campaign, domain, is_valid)
+            if isinstance(generator, Sampler)
+            else LearningSource(generator, campaign, domain, is_valid)
+        )
+        source.restore(history)
+        return source
+
+    if generators.is_plugin(campaign.generator) and not history.cases:
+        return _CheckedSource(open_source(), open_source(), campaign.generator)
+    return open_source()

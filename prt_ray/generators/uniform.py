@@ -1,14 +1,15 @@
 """Random testing: independent uniform cases."""
 
+from collections.abc import Sized
+
 import numpy as np
 
 from prt_ray.campaign.settings import Campaign
-from prt_ray.domain import Domain
 from prt_ray.generators.base import Sampler
 
 
 class Uniform(Sampler):
-    def __init__(self, domain: Domain, campaign: Campaign) -> None:
+    def __init__(self, domain: Sized, campaign: Campaign) -> None:
         self._bits = np.random.PCG64(campaign.seed)
         self._dimensions = len(domain)
 

@@ -11,7 +11,7 @@ from prt_ray.analysis.association import Association, associations
 from prt_ray.analysis.html import render
 from prt_ray.analysis.sample import Sample
 from prt_ray.analysis.statistics import rate_interval
-from prt_ray.generators import METHODS
+from prt_ray.generators import may_learn
 from prt_ray.records import FAIL, PASS
 from prt_ray.store.run import FINISHED, REPORT, Run
 from prt_ray.store.status import Status, read_status
@@ -41,7 +41,7 @@ def write_report(run: Run) -> list[str]:
         maps=[figures.return_map(sample, (x, y)) for x, y in planes if y is not None],
         telling=telling,
         is_tested=bool(found),
-        is_adaptive=status.generator in METHODS and METHODS[status.generator].learns,
+        is_adaptive=may_learn(status.generator),
         reasons=_reasons(sample),
         first_failures=sample.failures.table.slice(0, MOST_LISTED).to_pylist(),
         triage=triage,

@@ -160,7 +160,8 @@ class Run:
             raise BadInput(f"Copy {self} to a local folder to launch its campaign again.")
         setup, inputs = self.setup(), self.folder.path / INPUTS
         table = setup.campaign.to_json()
-        table["include"] += [n for n in ("subject.pkl", "agent.pkl") if CODE + n in setup.files]
+        pickles = ("subject.pkl", "agent.pkl", "generator.pkl")
+        table["include"] += [name for name in pickles if CODE + name in setup.files]
         table = anchored(table, inputs / CODE)
         if any(name.startswith(AGENT) for name in setup.files):
             normaliser = inputs / AGENT / "vecnormalize.pkl"

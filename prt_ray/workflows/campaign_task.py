@@ -4,6 +4,7 @@ from functools import partial
 
 from prt_ray import generators, limits
 from prt_ray.campaign import case_file
+from prt_ray.campaign.code import Code
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.errors import RunHopeless
@@ -24,6 +25,8 @@ class CampaignTask:
     def __init__(self, writer: Writer, setup: Setup, setup_index: int = 0) -> None:
         self.writer, self.campaign, self._domain = writer, setup.campaign, setup.domain
         self._setup_index = setup_index
+        # It goes with the job, since a study's generators share their subject's setup.
+        self._code = setup.code if generators.is_plugin(self.campaign.generator) else None
         self._first_trouble: str | None = None
 
     @property
@@ -40,12 +43,12 @@ class CampaignTask:
 
     def remaining(self) -> Job:
         campaign = self.campaign
-        learns = generators.find(campaign).learns and not campaign.from_file
+        learns = generators.find(campaign, self._code).learns and not campaign.from_file
         self.writer.flush()
         history = self.writer.run.history(learns) if self.writer.tally.cases else History()
         return Job(
             self._setup_index,
-            partial(_open_source, campaign, self._domain, history),
+            partial(_open_source, campaign, self._domain, history, self._code),
             history.cases,
             campaign.cases or limits.CASES,
             campaign.lag if learns else None,
@@ -103,7 +106,9 @@ def fingerprint_of(run: Run) -> Fingerprint | None:
     return canary and Fingerprint(run.manifest["versions"], canary["hash"], canary["probe_seed"])
 
 
-def _open_source(campaign: Campaign, domain: Domain, history: History, setup: Setup) -> Source:
+def _open_source(
+    campaign: Campaign, domain: Domain, history: History, code: Code | None, setup: Setup
+) -> Source:
     if campaign.from_file:
         return ListedSource(case_file.from_parquet(setup.files[CASES]), history.cases)
-    return sources.generated(campaign, domain, setup.validity, history)
+    return sources.generated(campaign, domain, setup.validity, history, code)

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from prt_ray import generators
+from prt_ray.campaign.code import Code, CodeCollector
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
@@ -25,28 +26,33 @@ def generate(campaign: Campaign, dims: int | None, out: Path, watch: Callable[[i
         raise BadInput(f"--out must end in .parquet or .csv, and {out} does not.")
     if os.path.lexists(out):
         raise BadInput(f"{out} exists, and is never overwritten. Give a new name with --out.")
-    if not campaign.cases:
+    if not (wanted := campaign.cases):
         raise BadInput("Say how many cases to write, as in --cases 1000.")
-    if generators.find(campaign).learns:
-        raise BadInput(
-            f"{campaign.generator} learns from results, so it cannot generate without playing. "
-            "Use it with 'prt-ray launch'."
-        )
     if dims is None:
         from prt_ray.setup import gather_subject
 
         setup = gather_subject(campaign)
-        domain, validity = setup.domain, setup.validity
+        campaign, domain, validity, code = setup.campaign, setup.domain, setup.validity, setup.code
     else:
+        collector = CodeCollector()
+        campaign = campaign.changed(generator=collector.collect(campaign.generator))
+        for path in campaign.include:
+            collector.include(Path(path))
         domain, validity = campaign.adjusted(Domain.unit_cube(dims)), None
-    source = sources.generated(campaign, domain, validity, sources.History())
+        code = Code(collector.files)
+    if generators.find(campaign, code).learns:
+        raise BadInput(
+            f"{campaign.generator} learns from results, so it cannot generate without playing. "
+            "Use it with 'prt-ray launch'."
+        )
+    source = sources.generated(campaign, domain, validity, sources.History(), code)
     schema = pa.schema([(column, pa.float64()) for column in domain.columns])
     with _table_writer(out, schema) as writer:
         batches = []
-        while missing := campaign.cases - source.next_id:
+        while missing := wanted - source.next_id:
             cases = source.take(min(missing, VALUES_A_BATCH // len(domain)))
             batches.append(np.array([case.values for case in cases]).reshape(-1, len(domain)))
-            if len(batches) == BATCHES_A_ROW_GROUP or source.next_id == campaign.cases:
+            if len(batches) == BATCHES_A_ROW_GROUP or source.next_id == wanted:
                 writer.write_table(pa.table(list(np.concatenate(batches).T), schema=schema))
                 batches = []
             watch(source.next_id)

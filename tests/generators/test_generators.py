@@ -8,13 +8,15 @@ import toys
 from hypothesis import given
 from hypothesis import strategies as st
 from prt_oracle import oracle
+from scipy import stats
 from support import TOYS, cli, results, setup_of, toy
 
-from prt_ray import BadInput, Categorical, Integer, PrtSampler, Real
+from prt_ray import BadInput, Categorical, Episode, Integer, PrtSampler, Real, Subject
 from prt_ray.campaign.settings import Campaign
-from prt_ray.domain import Domain
+from prt_ray.domain import Domain, Seed
 from prt_ray.generators import METHODS, sources
 from prt_ray.generators.sources import History
+from prt_ray.records import FAIL, PASS, Outcome
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.store.run import Run
@@ -43,6 +45,26 @@ def values(rows):
     return np.array([case.values for case, _ in rows])
 
 
+def play_formula(dimensions, generator, count, earlier=()):
+    """Rows after `earlier`, with no subject. Low values of `a` are invalid, and high ones fail."""
+    campaign = Campaign(generator=generator, warmup=10, prior="high")
+    domain = campaign.adjusted(Domain(dimensions))
+    draws = np.array([value for case, _ in earlier for value in case.draws])
+    history = History(len(earlier), draws, tuple(outcome for _, outcome in earlier))
+    source = sources.generated(campaign, domain, lambda case: case.get("a", 1) > 0.1, history)
+    rows = []
+    while source.next_id < count:
+        for case in source.take(1):
+            margin = 0.9 - domain.decode(case.values).get("a", 0)
+            verdict = FAIL if margin < 0 else PASS
+            states, actions = np.full((3, 2), margin), np.zeros(2, int)
+            episode = Episode({}, states, actions, np.ones(2), False, {}, toys.Echo(2))
+            summary = source.summarise and source.summarise(Subject(), episode)
+            source.tell(outcome := Outcome(verdict, None, 2, margin, margin, summary=summary))
+            rows.append((case, outcome))
+    return rows
+
+
 @pytest.mark.parametrize("generator", METHODS)
 class TestContract:
     def test_cases_lie_in_the_domain(self, generator):
@@ -66,6 +88,27 @@ class TestContract:
             history = History(stop, draws, tuple(outcome for _, outcome in whole[:stop]))
             rest = play("Triangle", generator, CASES, history)
             assert np.array_equal(values(rest), values(whole[stop:]))
+
+
+@pytest.mark.parametrize("generator", ["prt", "random", "sobol", "guided", "map-elites"])
+class TestSeeds:
+    def test_seeds_are_uniform_change_no_other_value_and_resume(self, generator):
+        plain = {"a": Real(0, 1), "b": Real(0, 1)}
+        seeded = {"a": Real(0, 1), "seed": Seed(), "b": Real(0, 1)}
+        whole = play_formula(seeded, generator, CASES)
+        assert np.array_equal(values(whole)[:, ::2], values(play_formula(plain, generator, CASES)))
+        seeds = values(whole)[:, 1]
+        assert len(set(seeds)) == CASES
+        assert stats.kstest(seeds / 2**31, "uniform").pvalue > 0.01
+        rest = play_formula(seeded, generator, CASES, whole[:70])
+        assert np.array_equal(values(rest), values(whole[70:]))
+
+    def test_a_domain_may_be_a_seed_alone(self, generator):
+        whole = play_formula({"seed": Seed()}, generator, 30)
+        assert np.array_equal(values(whole), values(play_formula({"seed": Seed()}, "random", 30)))
+        rest = play_formula({"seed": Seed()}, generator, 30, whole[:12])
+        assert np.array_equal(values(rest), values(whole[12:]))
+        assert len(np.unique(values(whole))) == 30
 
 
 def test_every_generator_is_independent_of_workers_and_resumes_from_the_store(tmp_path):

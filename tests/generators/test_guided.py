@@ -98,8 +98,10 @@ def test_the_surrogate_trusts_a_slope_and_not_the_same_ranks_shuffled():
     stream = np.random.default_rng(0)
     points = stream.random((40, 3))
     ranks = (points.sum(axis=1).argsort().argsort() + 0.5) / len(points)
-    assert Surrogate(points, ranks).trust > 0.99
-    assert np.median([Surrogate(points, stream.permutation(ranks)).trust for _ in range(9)]) < 0.1
+    assert Surrogate(points, ranks).confidence > 0.99
+    assert (
+        np.median([Surrogate(points, stream.permutation(ranks)).confidence for _ in range(9)]) < 0.1
+    )
 
 
 def test_after_a_failure_it_finds_the_other_pits_and_not_copies():

@@ -11,18 +11,20 @@ from prt_ray.generators.guided.visited import VisitedCases
 from prt_ray.generators.prt import Prt
 from prt_ray.records import FAIL, Outcome
 
-# PRT keeps the rest whatever the results say, so no misleading signal can hide a failure for good.
+# The largest share of follow-ups. PRT gives the rest, so a misleading margin only delays a failure.
 MOST_GUIDED = 0.85
 
 
 class Guided(Learner):
+    """Takes each case from `Spread`, else from `Descent`, else from PRT."""
+
     def __init__(self, domain: Domain, campaign: Campaign) -> None:
         self._prt = Prt(domain, campaign)
         self._random = np.random.default_rng([campaign.seed, 1])  # apart from PRT's stream
         self._visited = VisitedCases(domain, self._random)
         self._spread = Spread(self._visited, self._random)
         self._lag = campaign.lag
-        self._descent = self._new_descent(fruitless=0)
+        self._descent = self._new_descent(earlier_stalls=0)
 
     def propose(self) -> Proposal:
         """The note is the search that made the proposal, or None for PRT."""
@@ -36,13 +38,13 @@ class Guided(Learner):
             return
         if outcome.verdict == FAIL:
             self._visited.add_failure(point)
-            self._spread.reward()
+            self._spread.add_tries()
             if search in (None, self._descent):
-                self._descent = self._new_descent(fruitless=0)
+                self._descent = self._new_descent(earlier_stalls=0)
         elif search in (None, self._descent):
             self._descent.learn(point, outcome, is_own=search is not None)
             if self._descent.has_stalled:
-                self._descent = self._new_descent(self._descent.fruitless + 1)
+                self._descent = self._new_descent(self._descent.earlier_stalls + 1)
 
     def _follow_up(self) -> Proposal | None:
         if self._random.random() < MOST_GUIDED:
@@ -51,5 +53,5 @@ class Guided(Learner):
                     return Proposal(point, note=search)
         return None
 
-    def _new_descent(self, fruitless: int) -> Descent:
-        return Descent(self._visited, self._random, self._lag, fruitless)
+    def _new_descent(self, earlier_stalls: int) -> Descent:
+        return Descent(self._visited, self._random, self._lag, earlier_stalls)

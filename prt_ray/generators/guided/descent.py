@@ -10,70 +10,70 @@ from prt_ray.records import Outcome
 
 FEWEST_CASES = 3
 MEMORY = 48
-ALWAYS_KEPT = 16  # The latest, however bad, or the surrogate would ask for their like again.
+ALWAYS_KEPT = 16  # The latest cases, however safe, or the surrogate would propose them again.
 CANDIDATES = 48
 MEAN_PARENT_RANK = 3
 STEPS = (0.02, 1.0)
-OPTIMISM = (1.0, 8.0)
+EXPLORATION = (1.0, 8.0)
 PATIENCE = 32
 
 Safety = tuple[int, float]
 
 
-class Played(NamedTuple):
+class RankedCase(NamedTuple):
     point: np.ndarray
     safety: Safety
 
 
 class Descent:
-    """One attempt, which knows only the cases since it began and so may find another valley.
+    """One attempt to minimise the margin. It ignores earlier cases, so may find another minimum.
 
-    `fruitless` counts the attempts in a row that stalled before it.
+    `earlier_stalls` counts the attempts in a row that stalled before it.
     """
 
     def __init__(
-        self, visited: VisitedCases, random: np.random.Generator, lag: int, fruitless: int
+        self, visited: VisitedCases, random: np.random.Generator, lag: int, earlier_stalls: int
     ) -> None:
-        self.fruitless = fruitless
+        self.earlier_stalls = earlier_stalls
         self._visited, self._random = visited, random
         self._patience = PATIENCE + visited.dimensions + lag
-        self._since_record = 0
-        self._cases: list[Played] = []
+        self._since_best = 0
+        self._cases: list[RankedCase] = []
 
     @property
     def has_stalled(self) -> bool:
-        return self._since_record >= self._patience
+        return self._since_best >= self._patience
 
     def learn(self, point: np.ndarray, outcome: Outcome, is_own: bool) -> None:
-        self._since_record += is_own
+        self._since_best += is_own
         safety = _safety(outcome)
         if all(safety < case.safety for case in self._cases):
-            self._since_record = 0
-        self._cases.append(Played(point, safety))
+            self._since_best = 0
+        self._cases.append(RankedCase(point, safety))
         if len(self._cases) > MEMORY:
             del self._cases[max(range(MEMORY - ALWAYS_KEPT), key=lambda i: self._cases[i].safety)]
 
     def propose(self) -> np.ndarray | None:
-        """The most promising mutant of the best cases, as often as the signal deserves trust."""
+        """The most promising mutant of the best cases. The noisier the ranks, the oftener None."""
         cases = sorted(self._cases, key=lambda case: case.safety)
         if len(cases) < FEWEST_CASES or cases[0].safety == cases[-1].safety:
             return None
-        # A signal can be smooth and still lead nowhere, so zeal fades while nothing improves.
-        zeal = (1 - self._since_record / self._patience) / (1 + self.fruitless)
-        needed_trust = self._random.random() / zeal
-        if needed_trust >= 1:
+        # A signal can be smooth and still lead nowhere, so the share falls while nothing improves.
+        share = (1 - self._since_best / self._patience) / (1 + self.earlier_stalls)
+        needed_confidence = self._random.random() / share
+        if needed_confidence >= 1:
             return None
         points = np.array([case.point for case in cases])
         surrogate = Surrogate(points, _ranks([case.safety for case in cases]))
-        if surrogate.trust <= needed_trust:
+        if surrogate.confidence <= needed_confidence:
             return None
         ranks = self._random.geometric(1 / MEAN_PARENT_RANK, CANDIDATES).clip(max=len(cases))
         mutants = self._visited.mutants(points[ranks - 1], *STEPS)
         if not len(mutants):
             return None
         mean, deviation = surrogate.predict(mutants, np.array(self._visited.latest), self._random)
-        optimism = np.exp(self._random.uniform(*np.log(OPTIMISM)))
-        return mutants[np.argmin(mean - optimism * deviation)]
+        exploration = np.exp(self._random.uniform(*np.log(EXPLORATION)))
+        return mutants[np.argmin(mean - exploration * deviation)]
 
 
 def _safety(outcome: Outcome) -> Safety:

@@ -13,13 +13,13 @@ STEPS = (2 * NEAR_COPY, 6 * NEAR_COPY)  # Shorter ones find more failures, but m
 
 
 class Spread:
-    """Lives on tries that new failures earn, so it goes on only as long as it pays."""
+    """Mutates known failures. Each new failure adds tries, so it stops once it finds no more."""
 
     def __init__(self, visited: VisitedCases, random: np.random.Generator) -> None:
         self._visited, self._random = visited, random
         self._tries = 0
 
-    def reward(self) -> None:
+    def add_tries(self) -> None:
         self._tries = min(self._tries + TRIES_PER_FAILURE, MOST_TRIES)
 
     def propose(self) -> np.ndarray | None:

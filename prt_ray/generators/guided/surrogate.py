@@ -5,13 +5,13 @@ from scipy.special import expit, ndtri
 
 from prt_ray.generators.guided.visited import distances
 
-# Six rival models, from rugged to almost linear and from exact to noisy.
+# Six candidate models, from rugged to almost linear and from exact to noisy.
 LENGTHS = np.array([0.15, 0.4, 1.0, 0.15, 0.4, 1.0])
 NOISES = np.array([0.02, 0.02, 0.02, 0.3, 0.3, 0.3])
 
 
 class Surrogate:
-    """`ranks` lie between 0 and 1, and are not all equal. Their scores have no unit or outliers."""
+    """Fits the normal scores of `ranks`, which lie between 0 and 1 and are not all equal."""
 
     def __init__(self, points: np.ndarray, ranks: np.ndarray) -> None:
         scores = ndtri(ranks)
@@ -24,7 +24,7 @@ class Surrogate:
         self._evidence = -len(points) / 2 * np.log(self._variances) - np.log(pivots).sum(axis=1)
 
     @property
-    def trust(self) -> float:
+    def confidence(self) -> float:
         """The probability that the ranks depend on the place at all, from even odds."""
         return float(expit(np.logaddexp.reduce(self._evidence) - np.log(len(LENGTHS))))
 

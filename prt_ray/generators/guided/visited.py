@@ -1,4 +1,4 @@
-"""Where cases have been and where they failed, and so where a new one is worth playing."""
+"""The cases proposed so far and the failures among them, so that neither is proposed again."""
 
 from collections import deque
 
@@ -25,7 +25,7 @@ class VisitedCases:
         self.latest: deque[np.ndarray] = deque(maxlen=LATEST)
         """The last proposals, whose results may still be on their way."""
         self._random = random
-        self._room = min(MOST_FAILURES, MOST_FAILURE_VALUES // len(domain))
+        self._most_failures = min(MOST_FAILURES, MOST_FAILURE_VALUES // len(domain))
         self._visited: set[int] = set()
         levels = np.array([_levels(dimension) for dimension in domain.dimensions.values()])
         self._discrete, self._levels = np.flatnonzero(levels), levels[levels > 0]
@@ -35,14 +35,14 @@ class VisitedCases:
         self._visited.add(_key(self._snapped(point)))
 
     def add_failure(self, point: np.ndarray) -> None:
-        self.failures = np.vstack([self.failures, self._snapped(point)])[-self._room :]
+        self.failures = np.vstack([self.failures, self._snapped(point)])[-self._most_failures :]
 
     def is_near_copy(self, points: np.ndarray) -> np.ndarray:
         nearest = distances(self._snapped(points), self.failures).min(axis=1, initial=np.inf)
         return nearest <= NEAR_COPY
 
     def mutants(self, parents: np.ndarray, shortest: float, longest: float) -> np.ndarray:
-        """A Gaussian step from each parent, but for those that end somewhere already known.
+        """A Gaussian step from each parent. Repeats and near-copies of failures are dropped.
 
         Clipping puts long steps on faces and corners, where PRT expects failures too.
         """

@@ -4,21 +4,22 @@ import numpy as np
 
 from prt_ray import limits
 from prt_ray.campaign.settings import Campaign
-from prt_ray.domain import PRIORS, Dimension, Domain
+from prt_ray.domain import Domain
 from prt_ray.generators.base import Sampler
+from prt_ray.generators.prt.priors import preference
 from prt_ray.generators.prt.sequence import PrtSequence
 
 DEFAULT_LAMBDA = 20.0
-_SIDES: dict[object, int] = {"low": -1, "high": 1}
 
 
 class Prt(Sampler):
     def __init__(self, domain: Domain, campaign: Campaign) -> None:
         dimensions = list(domain.dimensions.values())
         self._lambdas = np.array([d.lam or DEFAULT_LAMBDA for d in dimensions], dtype=float)
-        self._sides = np.array([_SIDES.get(d.prior, 0) for d in dimensions])
-        self._favoured = np.array([_favoured_point(d) for d in dimensions])
-        # Loads the compiled kernel now, so that it is no case's cost.
+        preferences = [preference(dimension, campaign) for dimension in dimensions]
+        self._sides = np.array([side for side, _ in preferences])
+        self._favoured = np.array([point for _, point in preferences])
+        # Loads the compiled kernel now, so that the time is not counted against the first case.
         PrtSequence(0, np.ones(1), np.zeros(1)).draw(2)
         self._seed = campaign.seed
         self._block = campaign.block or limits.CASES**2
@@ -43,21 +44,12 @@ class Prt(Sampler):
             self._sequence.restore(history[-in_block:])
 
     def place(self, points: np.ndarray) -> np.ndarray:
-        """Turn each dimension, as on a dial, until both bounds lie on its favoured point."""
-        turned = self._favoured - points
-        turned += turned < 0
-        return np.where(np.isnan(self._favoured), points, turned)
+        """Shift each dimension, wrapping round, so that both bounds land on its favoured point."""
+        shifted = self._favoured - points
+        shifted += shifted < 0
+        return np.where(np.isnan(self._favoured), points, shifted)
 
     def _new_sequence(self) -> PrtSequence:
         block = self._drawn // self._block
         seed = np.random.SeedSequence(self._seed, spawn_key=(block,) if block else ())
         return PrtSequence(seed, self._lambdas, self._sides)
-
-
-def _favoured_point(dimension: Dimension) -> float:
-    """In unit terms; NaN if the prior favours bounds."""
-    if dimension.prior == "middle":
-        return 0.5
-    if dimension.prior is None or dimension.prior in PRIORS:
-        return np.nan
-    return float(dimension.to_unit(np.array(dimension.encode(dimension.prior))).clip(0, 1))
