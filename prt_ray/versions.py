@@ -25,11 +25,17 @@ def library_versions() -> dict[str, str]:
 
 
 def differences(found: dict[str, str], wanted: dict[str, str]) -> list[str]:
+    """Each difference in words. The nodes of one cluster may have none."""
     return [
         f"{name} {found.get(name, 'missing')} instead of {version}"
         for name, version in wanted.items()
         if found.get(name) != version
     ]
+
+
+def library_differences(found: dict[str, str], wanted: dict[str, str]) -> list[str]:
+    """Without prt-ray's own version: a later release plays a stored run as the earlier one did."""
+    return differences(found, {name: wanted[name] for name in wanted if name != "prt-ray"})
 
 
 def _version(name: str) -> str:

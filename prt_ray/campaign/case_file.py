@@ -63,6 +63,11 @@ def from_parquet(data: bytes) -> np.ndarray:
     return np.column_stack(pq.ParquetFile(pa.BufferReader(data)).read().columns)
 
 
+def count(data: bytes) -> int:
+    """How many cases `to_parquet` was given."""
+    return pq.read_metadata(pa.BufferReader(data)).num_rows
+
+
 def _read_file(path: Path) -> bytes:
     return limits.read_file(path, limits.CASE_FILE_BYTES, "case file")
 

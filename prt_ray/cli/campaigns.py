@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -31,6 +32,10 @@ def launch(
     workers: o.Workers = None,
     address: o.Address = None,
     out: o.Out = None,
+    may_resume: Annotated[
+        bool,
+        typer.Option("--resume", help="Go on with an --out that holds this same campaign."),
+    ] = False,
     check: o.Check = False,
     as_json: o.Json = False,
 ) -> None:
@@ -38,6 +43,8 @@ def launch(
     from prt_ray.runtime.connection import Placement
     from prt_ray.workflows import launch as workflow
 
+    if may_resume and not out:
+        raise BadInput("--resume needs the run's folder. Give it with --out.")
     given = o.overrides(
         assignments,
         env=env,
@@ -50,10 +57,12 @@ def launch(
         max_failures=max_failures,
         time_limit=time_limit,
     )
-    settings, placement = workflow.campaign_from(campaign, given), Placement(workers, address)
-    _conduct(
-        lambda watch: workflow.launch(settings, out, placement, watch), address, check, as_json
-    )
+    planned, placement = workflow.campaign_from(campaign, given), Placement(workers, address)
+    if may_resume and out:
+        start = partial(workflow.launch_or_resume, planned, out, placement)
+    else:
+        start = partial(workflow.launch, planned, out, placement)
+    _conduct(start, address, check, as_json)
 
 
 def resume(
@@ -84,33 +93,33 @@ def status(
     """Show how a run is doing, or how it ended."""
     from prt_ray.cli.display import CampaignDisplay
     from prt_ray.store.run import RUNNING, Run
-    from prt_ray.store.status import read_status
+    from prt_ray.store.status import follow
 
-    opened = Run(run)
-    now = read_status(opened)
-    if watch:
-        with CampaignDisplay() as display:
-            while now.state == RUNNING:
-                display.show(now)
-                time.sleep(1)
-                now = read_status(opened)
+    with CampaignDisplay() as display:
+        for now in follow(Run(run)):
+            if not watch or now.state != RUNNING:
+                break
+            display.show(now)
     _print(now, None, as_json)
 
 
 def stop(run: o.RunFolder) -> None:
     """Ask a running campaign to save what is done and stop."""
-    from prt_ray.store.run import RUNNING, Run
+    from prt_ray.store.run import FINISHED, RUNNING, Run
     from prt_ray.store.status import read_status
 
     opened, give_up = Run(run), time.monotonic() + STOP_PATIENCE_S
-    while opened.state() == RUNNING:
-        if time.monotonic() > give_up:
-            raise RunAborted(f"{run} has not stopped. Kill its prt-ray; the run will resume.")
+    # Also a run that is not running now, since a scheduler may be about to retry it.
+    while (state := opened.state()) != FINISHED:
         try:
             opened.request_stop()
         except OSError as error:
             raise BadInput(f"Cannot write to {run}: {error}. Run this as its owner.") from None
-        time.sleep(0.3)
+        if state != RUNNING:
+            break
+        if time.monotonic() > give_up:
+            raise RunAborted(f"{run} has not stopped. Kill its prt-ray; nothing stored is lost.")
+        time.sleep(opened.folder.poll_s / 3)
     _print(read_status(opened), None, as_json=False)
 
 
@@ -136,12 +145,28 @@ def _conduct(
     _print(ended, address, as_json, with_notices=False)
     if ended.state == STOPPED:
         raise typer.Exit(130)
-    if check and ended.failures:
+    if check:
+        _check(ended, address)
+
+
+def _check(ended: "Status", address: str | None) -> None:
+    """Return only if every case that was planned or listed was played, and passed."""
+    from prt_ray.cli.summary import resume_command
+
+    if ended.failures:
         raise typer.Exit(1)
-    if check and (not ended.cases or ended.passes < ended.cases):
+    if ended.errors or ended.timeouts:
         raise RunAborted(
             f"--check cannot pass: {ended.errors + ended.timeouts:,} of {ended.cases:,} cases "
             "ended in an error or a time-out. See their 'reason' column."
+        )
+    if ended.unplayed or not ended.cases:
+        total = ended.cases + ended.unplayed
+        cause = f"{ended.unplayed:,} of {total:,} cases were not" if total else "no case was"
+        flags = ["--cases", total] if total > (ended.planned or total) else []
+        raise RunAborted(
+            f"--check cannot pass: {cause} played.\n"
+            f"Go on with: {resume_command(ended.run, address, *flags, '--check')}"
         )
 
 

@@ -1,15 +1,19 @@
 """The live display of a campaign."""
 
 from prt_ray.cli.summary import counts, failure_line, title
-from prt_ray.cli.terminal import Progress, styled
+from prt_ray.cli.terminal import Progress, styled, warn
 from prt_ray.store.status import Status
 from prt_ray.text import count, duration
 
 
 class CampaignDisplay(Progress):
+    """Shows each status that it is given, and once what counts as a failure."""
+
     latest: Status | None = None
 
     def show(self, status: Status) -> None:
+        if status.oracle and not self.latest:
+            warn(status.oracle)
         self.latest, activity = status, status.activity
         self.announce(status.notices)
         parts = [counts(status), count(activity.workers, "worker")]
@@ -17,7 +21,7 @@ class CampaignDisplay(Progress):
             parts.append(f"{activity.cases_per_s:,.1f} cases/s")
         if activity.remaining_s is not None:
             parts.append(f"{duration(activity.remaining_s)} left")
-        latest = [styled(f"  {failure_line(it)}", "red") for it in status.latest_failures]
+        latest = [styled(f"  {failure_line(found)}", "red") for found in status.latest_failures]
         details = (styled("Latest failures", "dim"), *latest) if latest else ()
         done, total = (status.cases, status.planned)
         if not total:

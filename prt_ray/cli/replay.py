@@ -44,7 +44,7 @@ def replay(
         say(
             f"This machine has {', '.join(found.version_differences)}."
             if found.version_differences
-            else "The versions are equal, so the CPU differs or the subject is not deterministic."
+            else "The libraries match, so the CPU differs or the subject is not deterministic."
         )
     if video and not as_json:
         say(f"Wrote {video}")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from prt_ray import limits
 from prt_ray.store.run import DEAD, FINISHED, RUNNING
 from prt_ray.store.status import Status
 from prt_ray.text import command, count, duration
@@ -24,9 +25,8 @@ def counts(status: Status) -> str:
         else count(status.cases, "case")
     )
     trouble = [(status.errors, "error"), (status.timeouts, "time-out")]
-    return ", ".join(
-        [cases, count(status.failures, "failure"), *(count(*it) for it in trouble if it[0])]
-    )
+    troubles = [count(number, noun) for number, noun in trouble if number]
+    return ", ".join([cases, count(status.failures, "failure"), *troubles])
 
 
 def failure_line(failure: dict[str, Any]) -> str:
@@ -40,7 +40,7 @@ def summary(status: Status, address: str | None, with_notices: bool) -> str:
     activity = status.activity
     state = status.state.capitalize()
     if status.state == DEAD:
-        state += " (its process ended without a word; what is stored is sound)"
+        state += " (its process was killed; what is stored is sound)"
     elif status.why and status.why != "all cases":
         state += f" ({status.why})"
     pace = [duration(activity.elapsed_s)]
@@ -49,6 +49,7 @@ def summary(status: Status, address: str | None, with_notices: bool) -> str:
     pace += [f"{duration(activity.remaining_s)} left"] if activity.remaining_s else []
     pace += [activity.waiting] if activity.waiting else []
     lines = [f"{state}: {title(status)}", f"{counts(status)} ({', '.join(pace)})"]
+    lines += [status.oracle] if status.oracle else []
     if status.failures:
         lines.append(f"The first failure is case {status.first_failure}. The latest:")
         lines += [f"  {failure_line(failure)}" for failure in status.latest_failures]
@@ -80,16 +81,27 @@ def next_steps(status: Status, address: str | None) -> list[str]:
             f"  {command('triage', run)}",
             f"  {command('report', run)}",
         ]
+    total = status.cases + status.unplayed
+    if status.listed and status.cases < status.listed:
+        more = ["--cases", total] if total != status.planned else []
+        return [
+            f"No failures so far, but {status.listed - status.cases:,} of the {status.listed:,} "
+            "listed cases were not played. Go on with:",
+            f"  {resume_command(run, address, *more)}",
+        ]
     if status.generator == "file":
-        return ["The agent failed none of the file's cases."]
-    more = ["--cases", 10 * status.cases] if status.planned == status.cases else []
-    is_mujoco = status.subject.startswith("humanoid") or status.subject[-3:-1] == "-v"
-    return [
+        judged = "" if status.passes == status.cases else " that could be judged"
+        return [f"The agent failed none of the file's cases{judged}."]
+    more = ["--cases", min(10 * total, limits.CASES)] if status.planned == status.cases else []
+    steps = [
         "No failures found. To look further, play more cases:",
         f"  {resume_command(run, address, *more)}",
-        "or launch again in a wider box, with "
-        + ("--set width=0.05" if is_mujoco else "--set domain.NAME.low=… and .high=…"),
     ]
+    if status.wider_box:
+        settings = [word for setting in status.wider_box for word in ("--set", setting)]
+        settings += ["--address", address] if address else []
+        steps += ["or search a wider box:", f"  {command('launch', run, *settings)}"]
+    return steps
 
 
 def _argument(run: str) -> str:

@@ -9,6 +9,7 @@ from prt_ray.analysis.statistics import paired_p_value
 from prt_ray.errors import BadInput
 from prt_ray.records import FAIL, PASS
 from prt_ray.store.run import Run
+from prt_ray.versions import library_differences
 
 _ALIKE = (
     "subject",
@@ -62,7 +63,7 @@ def diff(a: Run, b: Run) -> Diff:
         for key in _ALIKE
         if a.manifest["campaign"][key] != b.manifest["campaign"][key]
     ]
-    if a.manifest["versions"] != b.manifest["versions"]:
+    if library_differences(a.manifest["versions"], b.manifest["versions"]):
         warnings.append("The runs used different library versions, which alone can move failures.")
     if len(fixed) + len(still) > 0.9 * len(in_a):
         warnings.append(FLATTERY)

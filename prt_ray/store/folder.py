@@ -1,92 +1,148 @@
 """A folder on a disk or in object storage, whose files appear whole or not at all."""
 
+import copy
+import logging
 import os
-from contextlib import suppress
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pyarrow as pa
 from pyarrow import fs
 
 from prt_ray.errors import BadInput, describe
+from prt_ray.store.filesystem import SCRATCH, Disk, FileSystem
+from prt_ray.store.outage import Result, patiently
+from prt_ray.store.storage import Guard, Storage, Stored
 
-SCRATCH = ".scratch"
+__all__ = ["SCRATCH", "Folder"]
+
+DISK_POLL_S, REMOTE_POLL_S = 1.0, 6.0
+
+logger = logging.getLogger(__name__)
 
 
 class Folder:
+    """A path or an address such as s3://BUCKET/FOLDER, with the operations of `Storage`.
+
+    They wait out an outage, and raise OSError for anything else.
+    """
+
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.location = os.fspath(location)
         self.path: Path | None = None
         """None in object storage."""
-        if "://" not in self.location:
-            self.path = Path(self.location).expanduser().absolute()
-            self._fs, self._root = fs.LocalFileSystem(), str(self.path)
-            return
+        self._is_patient = True
         try:
-            self._fs, root = fs.FileSystem.from_uri(self.location)
-        except (pa.ArrowException, OSError) as error:
+            self._storage = self._open_storage()
+        except (pa.ArrowException, OSError, ValueError) as error:
             raise BadInput(
-                f"{self} cannot be opened: {describe(error)}. "
+                f"{self} cannot be opened: {describe(error).rstrip('.')}. "
                 "Give a folder, or s3://BUCKET/FOLDER with its credentials in the environment."
             ) from None
-        self._root = root.rstrip("/")
-        if isinstance(self._fs, fs.LocalFileSystem):
-            self.path = Path(self._root)
 
     def __str__(self) -> str:
         return self.location
 
-    def names(self, subfolder: str = "") -> list[str]:
-        """What lies directly in `subfolder`, in order."""
-        selector = fs.FileSelector(f"{self._root}/{subfolder}".rstrip("/"), allow_not_found=True)
-        return sorted(info.base_name for info in self._fs.get_file_info(selector))
+    @property
+    def poll_s(self) -> float:
+        """How often to look for changes. Object storage charges for each request."""
+        return DISK_POLL_S if self.path else REMOTE_POLL_S
+
+    @property
+    def impatient(self) -> Self:
+        """The same folder, which raises `Unavailable` in an outage."""
+        other = copy.copy(self)
+        other._is_patient = False
+        return other
+
+    def names(self, subfolder: str = "", start: str = "") -> list[str]:
+        """What lies directly in `subfolder` and sorts after `start`, in order."""
+        return self._try(self._storage.names, subfolder, start)
 
     def exists(self, name: str) -> bool:
-        return self._fs.get_file_info(f"{self._root}/{name}").type != fs.FileType.NotFound
+        return self._try(self._storage.exists, name)
 
     def open(self, name: str) -> Any:
-        return self._fs.open_input_file(f"{self._root}/{name}")
+        return self._try(self._storage.open, name)
 
     def read(self, name: str) -> bytes:
-        with self.open(name) as file:
-            return file.read()
+        return self._try(self._storage.read, name).data
 
-    def write(self, name: str, data: bytes | pa.Buffer, durable: bool = True) -> None:
-        if not self.path:
-            with self._fs.open_output_stream(f"{self._root}/{name}", compression=None) as file:
-                file.write(data)
-            return
-        target, scratch = self.path / name, self.path / f"{SCRATCH}-{os.getpid()}"
-        target.parent.mkdir(parents=True, exist_ok=True)
+    def find(self, name: str) -> Stored | None:
+        """The file with its version and time, or None if it is missing."""
         try:
-            with scratch.open("wb") as file:
-                file.write(data)
-                if durable:
-                    file.flush()
-                    os.fsync(file.fileno())
-            scratch.replace(target)
-        finally:
-            scratch.unlink(missing_ok=True)
-        if durable:
-            # So that a power cut cannot keep a later part and lose this one.
-            directory = os.open(target.parent, os.O_RDONLY)
-            with suppress(OSError):
-                os.fsync(directory)
-            os.close(directory)
+            return self._try(self._storage.read, name)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def write(
+        self, name: str, data: bytes | pa.Buffer, durable: bool = True, guard: Guard | None = None
+    ) -> None:
+        self._try(self._storage.write, name, bytes(data), durable, guard)
+
+    def swap(self, name: str, data: bytes, version: Any) -> bool:
+        return self._try(self._storage.swap, name, data, version)
+
+    def cancel_writes(self) -> None:
+        self._try(self._storage.cancel_writes)
+
+    def now(self) -> float:
+        return self._storage.now()
 
     def link(self, name: str, other: "Folder") -> bool:
         """Share `other`'s file of that name, if the storage can."""
-        if self.path and other.path:
-            with suppress(OSError):
-                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-                (self.path / name).hardlink_to(other.path / name)
-                return True
-        return False
+        if not (self.path and other.path):
+            return False
+        try:
+            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.path / name).hardlink_to(other.path / name)
+        except OSError as error:
+            logger.debug("%s/%s cannot be a link, so it is a copy: %s", self, name, error)
+            return False
+        return True
 
     def remove(self, name: str) -> None:
-        with suppress(OSError):
-            self._fs.delete_file(f"{self._root}/{name}")
+        try:
+            self._try(self._storage.remove, name)
+        except OSError as error:
+            logger.debug("%s/%s was not removed: %s", self, name, error)
 
     def clear(self) -> None:
-        with suppress(OSError):
-            self._fs.delete_dir_contents(self._root)
+        try:
+            self._try(self._storage.clear)
+        except OSError as error:
+            logger.info("%s was not emptied: %s", self, error)
+
+    def depth_in(self, other: "Folder") -> int:
+        """How many levels below `other` this folder lies, or 0 if it is not inside it."""
+        inner, outer = self._address()[0], other._address()[0]
+        return inner.removeprefix(outer).count("/") if inner.startswith(f"{outer}/") else 0
+
+    def ancestor(self, depth: int) -> "Folder":
+        base, query = self._address()
+        return Folder(base.rsplit("/", depth)[0] + query)
+
+    def _address(self) -> tuple[str, str]:
+        if self.path:
+            return os.path.realpath(self.path), ""
+        base, mark, query = self.location.partition("?")
+        return base.rstrip("/"), mark + query
+
+    def _try(self, operation: Callable[..., Result], *arguments: Any) -> Result:
+        if self._is_patient:
+            return patiently(lambda: operation(*arguments))
+        return operation(*arguments)
+
+    def _open_storage(self) -> Storage:
+        if self.location.startswith("s3://"):
+            from prt_ray.store.s3 import S3  # botocore takes a while to import
+
+            return S3(self.location)
+        root = self.location
+        if "://" in root:
+            system, root = fs.FileSystem.from_uri(root)
+            if not isinstance(system, fs.LocalFileSystem):
+                return FileSystem(system, root.rstrip("/"))
+        self.path = Path(root).expanduser().absolute()
+        return Disk(self.path)

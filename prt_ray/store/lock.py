@@ -1,134 +1,233 @@
-"""One writer a run: a kernel lock on a disk, and a lease in object storage."""
+"""One writer a folder: a record of its host and process, which a heartbeat keeps fresh."""
 
 import fcntl
 import json
+import logging
 import os
 import socket
 import threading
 import time
 import uuid
 from contextlib import suppress
-from typing import IO, Any
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
 import psutil
 
 from prt_ray.errors import BadInput, RunAborted
 from prt_ray.store.folder import Folder
+from prt_ray.store.storage import Stored
 
 LOCK = ".lock"
-RENEW_S = 3.0
+"""How the names of the lock's files begin."""
+HEARTBEAT_S = 6.0
 LEASE_S = 20.0
+"""A holder that has been silent for this long is taken to be dead."""
+LOOKS_PER_LEASE = 20
+
+logger = logging.getLogger(__name__)
+_beating: list["Lock"] = []
+"""The locks of this process that have a heartbeat."""
 
 
-def lock_for(folder: Folder) -> "FileLock | Lease":
-    return FileLock(folder) if folder.path else Lease(folder)
+class _Holder(NamedTuple):
+    record: dict[str, Any]
+    stored: Stored
+
+    def __str__(self) -> str:
+        host = str(self.record.get("machine", "an unknown host")).partition(" ")[0]
+        return f"process {self.record.get('pid', '?')} on {host}"
 
 
-def _taken(folder: Folder) -> BadInput:
-    return BadInput(
-        f"Another prt-ray is writing to {folder}. Wait for it, or end it with 'prt-ray stop'."
-    )
+class Lock:
+    """The right to write to a folder, on any storage.
 
+    A holder that died on this machine is replaced at once, and any other after LEASE_S of silence.
+    No two machines' clocks are compared. A holder that was only paused learns of its replacement
+    from `confirm`, which is the guard of its every write.
 
-class FileLock:
-    """The kernel frees it the moment its holder dies."""
-
-    def __init__(self, folder: Folder) -> None:
-        assert folder.path
-        self._folder, self._path = folder, folder.path / LOCK
-        self._file: IO[bytes] | None = None
-
-    def acquire(self) -> None:
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        file = self._path.open("ab")
-        for _ in range(10):  # `is_held` takes the lock for an instant
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                time.sleep(0.02)
-            else:
-                self._file = file
-                return
-        file.close()
-        raise _taken(self._folder)
-
-    def confirm(self) -> None:
-        """A folder that was moved or deleted must not be made again, with a hole in it."""
-        assert self._file
-        if not os.path.samestat(os.fstat(self._file.fileno()), self._path.stat()):
-            raise RunAborted(f"{self._folder} was replaced while the run was writing to it.")
-
-    def release(self) -> None:
-        if self._file:
-            self._file.close()
-
-    def is_held(self) -> bool:
-        try:
-            with self._path.open("rb") as file:
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except OSError as error:
-            return isinstance(error, BlockingIOError)
-        return False
-
-
-class Lease:
-    """A file that its holder keeps renewing."""
+    A lock inside a folder that this process holds, as a study's runs are, relies on that folder's
+    heartbeat. It needs no thread, open file or requests of its own.
+    """
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
-        self._me = {"id": uuid.uuid4().hex, "machine": _machine(), "pid": os.getpid()}
+        # Release 0.1.0 keeps such a record in LOCK in object storage, and flocks LOCK on a disk.
+        self._name = f"{LOCK}-holder" if folder.path else LOCK
+        self._id = uuid.uuid4().hex
+        self._outer: Lock | None = None
+        self._flocked: IO[bytes] | None = None
+        self._is_acquired = self._is_lost = False
         self._released = threading.Event()
-        self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
+        self._heartbeat = threading.Thread(target=self._beat, daemon=True)
 
     def acquire(self) -> None:
-        first = self._holder()
-        while self.is_held():
-            if self._holder() != first:
-                raise _taken(self._folder)
-            time.sleep(0.5)
-        self._renew()
-        time.sleep(0.3)  # of two that wrote at once, the later wins
-        if not self._is_mine():
-            raise _taken(self._folder)
-        self._renewer.start()
+        """Raises BadInput if a live writer holds the folder, and OSError if it is read-only."""
+        self._outer = next((held for held in _beating if self._folder.depth_in(held._folder)), None)
+        try:
+            self._take_flock()
+            holder = self._outwait(self._holder())
+            self._is_acquired = True
+            if self._folder.swap(self._name, self._record(), holder and holder.stored.version):
+                self._folder.cancel_writes()
+            # Read back even after a failed swap, whose first attempt may have landed unanswered.
+            if not self._is_mine(holder := self._holder()):
+                raise self._taken(holder)
+        except BaseException:
+            self.release()
+            raise
+        if not self._outer:
+            _beating.append(self)
+            self._heartbeat.start()
 
     def confirm(self) -> None:
-        if not self._is_mine():
-            raise RunAborted(f"Another prt-ray has taken over {self._folder}.")
+        """Raise RunAborted unless the storage still names this writer."""
+        self._is_lost = self._is_lost or not self._is_mine(self._holder())
+        self.confirm_heartbeat()
+
+    def confirm_heartbeat(self) -> None:
+        """As `confirm`, but from what the last heartbeat found, with no request."""
+        if self._is_lost or (self._outer and self._outer._is_lost):
+            raise RunAborted(
+                f"{self._folder} was moved, or taken over by another prt-ray while this one was "
+                "paused or cut off. Nothing stored is lost. See 'prt-ray status' on the run."
+            )
 
     def release(self) -> None:
         self._released.set()
-        if self._renewer.is_alive():
-            self._renewer.join()
-        with suppress(OSError):
-            if self._is_mine():
-                self._folder.remove(LOCK)
+        if self in _beating:
+            _beating.remove(self)
+            self._heartbeat.join(HEARTBEAT_S)
+        try:
+            if self._is_acquired and self._is_mine(self._holder()):
+                self._folder.remove(self._name)
+        except OSError as error:
+            logger.info("The lock of %s is left to expire: %s", self._folder, error)
+        finally:
+            self._is_acquired = False
+            if self._flocked:
+                self._flocked.close()
 
     def is_held(self) -> bool:
+        """Whether a live writer seems to hold the folder. `acquire` makes sure before it acts."""
+        if self._is_flocked():
+            return True
         holder = self._holder()
-        if not holder or (holder["machine"] == _machine() and not _is_running(holder["pid"])):
-            return False
-        return time.time() - holder["renewed"] < LEASE_S
+        if holder and "outer" in holder.record:
+            return self._outer_holds(holder)
+        return bool(holder and not _has_died_here(holder) and not self._is_silent(holder))
 
-    def _holder(self) -> dict[str, Any]:
-        for _ in range(3):  # a renewal can land in the middle of a read
-            with suppress(ValueError, OSError):
-                return json.loads(self._folder.read(LOCK))
-            if not self._folder.exists(LOCK):
+    def has_holder(self) -> bool:
+        """Whether a writer, live or dead, has acquired the folder and not released it."""
+        return self._holder() is not None
+
+    def _holder(self, folder: Folder | None = None) -> _Holder | None:
+        if not (stored := (folder or self._folder).find(self._name)):
+            return None
+        try:
+            return _Holder(dict(json.loads(stored.data)), stored)
+        except (ValueError, TypeError):
+            logger.info("The lock of %s is damaged, so only its age counts.", self._folder)
+            return _Holder({}, stored)
+
+    def _record(self) -> bytes:
+        record = {"id": self._id, "machine": _machine(), "boot": _boot(), "pid": os.getpid()}
+        if outer := self._outer:
+            record["outer"] = {"depth": self._folder.depth_in(outer._folder), "id": outer._id}
+        return json.dumps(record | {"renewed": time.time()}).encode()
+
+    def _is_mine(self, holder: _Holder | None) -> bool:
+        return bool(holder and holder.record.get("id") == self._id)
+
+    def _is_silent(self, holder: _Holder) -> bool:
+        return self._folder.now() - holder.stored.written_at > LEASE_S
+
+    def _outer_lock(self, holder: _Holder) -> "Lock | None":
+        """The enclosing lock that `holder` relies on, if its holder is still the same."""
+        outer = Lock(self._folder.ancestor(holder.record["outer"]["depth"]))
+        found = outer._holder()
+        return outer if found and found.record.get("id") == holder.record["outer"]["id"] else None
+
+    def _outer_holds(self, holder: _Holder) -> bool:
+        outer = self._outer_lock(holder)
+        return bool(outer and outer.is_held())
+
+    def _outwait(self, holder: _Holder | None) -> _Holder | None:
+        """Return the holder to replace, once it is known to be dead or silent."""
+        if holder and "outer" in holder.record:
+            if outer := self._outer_lock(holder):
+                if outer._is_flocked():
+                    raise self._taken(holder)
+                outer._outwait(outer._holder())
+            return holder
+        if not holder or _has_died_here(holder):
+            return holder
+        # Looks are counted and not timed, so that a pause or an outage here is not the holder's.
+        for look in range(LOOKS_PER_LEASE):
+            # Some shared disks stamp a file by the writer's clock, so there its age proves nothing.
+            if not self._folder.path and self._is_silent(holder):
                 break
-        return {}
+            if not look:
+                logger.warning(
+                    "%s is held by %s. Waiting up to %.0f s to see whether that is alive.",
+                    *(self._folder, holder, LEASE_S),
+                )
+            time.sleep(LEASE_S / LOOKS_PER_LEASE)
+            if not (latest := self._holder()):
+                return None
+            if latest.stored.version != holder.stored.version:
+                raise self._taken(latest)
+        return holder
 
-    def _is_mine(self) -> bool:
-        return self._holder().get("id") == self._me["id"]
+    def _beat(self) -> None:
+        folder = self._folder.impatient
+        while not self._is_lost and not self._released.wait(HEARTBEAT_S):
+            try:
+                if (holder := self._holder(folder)) and self._is_mine(holder):
+                    folder.swap(self._name, self._record(), holder.stored.version)
+                else:
+                    self._is_lost = True
+            except OSError as error:
+                logger.info("A heartbeat did not reach %s: %s", folder, error)
 
-    def _renew(self) -> None:
-        self._folder.write(LOCK, json.dumps(self._me | {"renewed": time.time()}).encode())
+    def _taken(self, holder: _Holder | None) -> BadInput:
+        return BadInput(
+            f"Another prt-ray is writing to {self._folder}{f' ({holder})' if holder else ''}. "
+            "Wait for it, or end it with 'prt-ray stop'."
+        )
 
-    def _keep_renewing(self) -> None:
-        while not self._released.wait(RENEW_S):
-            with suppress(OSError):
-                if self._is_mine():
-                    self._renew()
+    def _take_flock(self) -> None:
+        """Keep out release 0.1.0, which knows only flock. Where flock is missing, go without."""
+        if not self._folder.path:
+            return
+        if self._outer:
+            if self._is_flocked():
+                raise self._taken(self._holder())
+            return
+        self._folder.path.mkdir(parents=True, exist_ok=True)
+        self._flocked = (self._folder.path / LOCK).open("ab")
+        for _ in range(10):  # `is_held` takes it for an instant
+            if _flock(self._flocked, fcntl.LOCK_EX):
+                return
+            time.sleep(0.02)
+        raise self._taken(self._holder())
+
+    def _is_flocked(self) -> bool:
+        if self._folder.path:
+            with suppress(OSError), (self._folder.path / LOCK).open("rb") as file:
+                return not _flock(file, fcntl.LOCK_SH)
+        return False
+
+
+def _flock(file: IO[bytes], mode: int) -> bool:
+    """False only if another process has the file locked."""
+    try:
+        fcntl.flock(file, mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError as error:
+        logger.debug("This file system has no flock, so the heartbeat alone decides: %s", error)
+    return True
 
 
 def _machine() -> str:
@@ -137,8 +236,16 @@ def _machine() -> str:
     return f"{socket.gethostname()} {os.path.islink(namespace) and os.readlink(namespace)}"
 
 
-def _is_running(pid: int) -> bool:
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
+def _boot() -> str:
+    """Tells apart two machines that have the same host name."""
+    source = Path("/proc/sys/kernel/random/boot_id")
+    return source.read_text().strip() if source.exists() else str(psutil.boot_time())
+
+
+def _has_died_here(holder: _Holder) -> bool:
+    if holder.record.get("machine") != _machine() or holder.record.get("boot", _boot()) != _boot():
         return False
+    try:
+        return psutil.Process(holder.record["pid"]).status() == psutil.STATUS_ZOMBIE
+    except psutil.Error as error:
+        return isinstance(error, psutil.NoSuchProcess)

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from prt_ray.domain import Domain
 from prt_ray.records import Row
 
 RESULTS, GENERATOR = "results", "generator"
@@ -17,11 +18,17 @@ def part_name(first_id: int) -> str:
     return f"part-{first_id:09d}.parquet"
 
 
-def results_table(rows: Sequence[Row], columns: list[str], exec_seed: int) -> pa.Table:
+def results_table(rows: Sequence[Row], domain: Domain, exec_seed: int) -> pa.Table:
+    """Every column of the results, also for no rows.
+
+    A new column goes here, and in records.py if a case or an outcome carries it. A run that was
+    stored without it goes on without it.
+    """
+
     def outcomes(field: str, kind: pa.DataType) -> pa.Array:
         return pa.array([getattr(outcome, field) for _, outcome in rows], kind)
 
-    values = np.array([case.values for case, _ in rows], dtype=float).reshape(-1, len(columns))
+    values = np.array([case.values for case, _ in rows], dtype=float).reshape(-1, len(domain))
     microseconds = np.array([outcome.finished_at * 1e6 for _, outcome in rows]).astype(np.int64)
     return pa.table(
         {
@@ -33,7 +40,7 @@ def results_table(rows: Sequence[Row], columns: list[str], exec_seed: int) -> pa
             "margin": outcomes("margin", pa.float64()),
             "exec_seed": np.full(len(rows), exec_seed, np.int64),
             "trajectory_hash": outcomes("trajectory_hash", pa.string()),
-            **dict(zip(columns, values.T, strict=True)),
+            **dict(zip(domain.columns, values.T, strict=True)),
             "warmup": pa.array([case.warmup for case, _ in rows], pa.bool_()),
             "duration_s": outcomes("duration_s", pa.float64()),
             # UTC, with no zone attached: DuckDB's Python client needs pytz for a zoned one.
@@ -44,11 +51,12 @@ def results_table(rows: Sequence[Row], columns: list[str], exec_seed: int) -> pa
 
 
 def generator_table(rows: Sequence[Row]) -> pa.Table:
+    summaries = [outcome.summary for _, outcome in rows]
     return pa.table(
         {
             "case_id": pa.array([case.case_id for case, _ in rows], pa.int64()),
             "draws": pa.array([case.draws for case, _ in rows], pa.large_list(pa.float64())),
-            "summary": pa.array([it.summary for _, it in rows], pa.large_list(pa.float32())),
+            "summary": pa.array(summaries, pa.large_list(pa.float32())),
             "generation_s": pa.array([case.generation_s for case, _ in rows], pa.float64()),
         }
     )

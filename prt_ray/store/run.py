@@ -2,23 +2,26 @@
 
 import hashlib
 import json
+import logging
 import os
-from collections.abc import Iterator, Sequence
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cached_property
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from prt_ray.domain import Domain
-from prt_ray.errors import BadInput, describe
+from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.records import RESULT_FIELDS, Outcome
 from prt_ray.store.folder import Folder
-from prt_ray.store.lock import lock_for
+from prt_ray.store.lock import LOCK, Lock
 from prt_ray.store.parts import EMPTY, GENERATOR, RESULTS, encode, part_name
+from prt_ray.store.storage import Unavailable
 
 if TYPE_CHECKING:
     from prt_ray.generators.sources import History
@@ -34,6 +37,8 @@ ADJUSTABLE = {"cases", "max_failures", "time_limit", "case_timeout", "lockstep",
 """The settings that may change when a run resumes."""
 _REQUIRED = {"campaign", "domain", "inputs", "settings_checksum", "versions", "state", "notices"}
 
+logger = logging.getLogger(__name__)
+
 
 def settings_of_format(version: int) -> dict[str, Any]:
     """The settings that make this release play as the one that wrote that format did."""
@@ -47,6 +52,12 @@ def settings_checksum(manifest: dict[str, Any]) -> str:
 
 
 class Run:
+    """A stored run, which may still be growing. Whatever cannot be read raises BadInput.
+
+    run = Run("runs/first")
+    run.state(), run.results(["case_id", "verdict"])
+    """
+
     def __init__(self, location: str | os.PathLike[str] | Folder) -> None:
         self.folder = location if isinstance(location, Folder) else Folder(location)
         self.reload()
@@ -56,12 +67,12 @@ class Run:
 
     def reload(self) -> None:
         with self._reading(MANIFEST):
-            if not self.folder.exists(MANIFEST):
+            if not (stored := self.folder.find(MANIFEST)):
                 raise BadInput(
                     f"{self} is not a run: it has no {MANIFEST}. "
                     "Give the folder that 'prt-ray launch' wrote."
                 )
-            self.manifest: dict[str, Any] = json.loads(self.folder.read(MANIFEST))
+            self.manifest: dict[str, Any] = json.loads(stored.data)
             if self.manifest["format_version"] > FORMAT_VERSION:
                 raise BadInput(f"{self} was written by a newer prt-ray. Upgrade to open it.")
             if missing := _REQUIRED - set(self.manifest):
@@ -73,27 +84,48 @@ class Run:
             return Domain.from_json(self.manifest["domain"])
 
     def state(self) -> str:
-        """As the manifest says, but DEAD if its writer died without a word."""
-        if lock_for(self.folder).is_held():
+        """As the manifest says, but DEAD if its writer was killed. This reloads the manifest."""
+        with self._reading(LOCK):
+            is_held = Lock(self.folder).is_held()
+        self.reload()  # after the lock, since the writer may have just finished
+        if is_held:
             return RUNNING
-        self.reload()  # the writer may have just finished
         return DEAD if self.manifest["state"] == RUNNING else self.manifest["state"]
 
     def progress(self) -> dict[str, Any]:
         """What the writer last said of its speed and workers."""
-        with suppress(OSError, ValueError):
-            return json.loads(self.folder.read(PROGRESS))
-        return {}
+        try:
+            return dict(json.loads(self.folder.read(PROGRESS)))
+        except (OSError, ValueError, TypeError) as error:
+            logger.debug("Going on without %s/%s: %s", self, PROGRESS, error)
+            return {}
 
     def request_stop(self) -> None:
+        """The request stands until the run finishes or `resume` withdraws it."""
         self.folder.write(STOP_REQUEST, b"")
+
+    def has_stop_request(self) -> bool:
+        with self._reading(STOP_REQUEST):
+            return self.folder.exists(STOP_REQUEST)
 
     def results(self, columns: Sequence[str] | None = None) -> pa.Table:
         return pa.concat_tables(self.result_parts(columns))
 
-    def result_parts(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
-        """The results in order, without holding all of them at once."""
-        return self._read_parts(RESULTS, columns)
+    def result_parts(
+        self, columns: Sequence[str] | None = None, first_id: int = 0
+    ) -> Iterator[pa.Table]:
+        """The results in order, part by part. `first_id` is where an earlier reading ended."""
+        return self._read_parts(RESULTS, columns, first_id)
+
+    def part_names(self, first_id: int = 0) -> list[str]:
+        # Listed from the results: a twin is written first, and counts once its part is there.
+        start = part_name(first_id).partition(".")[0] if first_id else ""
+        with self._reading(RESULTS):
+            return [name for name in self.folder.names(RESULTS, start) if name.startswith("part-")]
+
+    def schema(self, subfolder: str) -> pa.Schema:
+        """The columns that the run was created with, in RESULTS or GENERATOR."""
+        return self._read_part(subfolder, [*self.part_names(), EMPTY][0], None).schema
 
     def generator_facts(self, columns: Sequence[str], cases: int) -> pa.Table:
         return pa.concat_tables(self._read_parts(GENERATOR, columns)).slice(0, cases)
@@ -125,7 +157,9 @@ class Run:
         facts = self.generator_facts(["draws", "summary"], len(results))
         outcomes: tuple[Outcome, ...] = ()
         if with_outcomes:
-            summaries = (it.values.to_numpy() if it.is_valid else None for it in facts["summary"])
+            summaries = (
+                row.values.to_numpy() if row.is_valid else None for row in facts["summary"]
+            )
             rows = zip(results.to_pylist(), summaries, strict=True)
             outcomes = tuple(Outcome(**row, summary=summary) for row, summary in rows)
         draws = pa.chunked_array([chunk.flatten() for chunk in facts["draws"].chunks], pa.float64())
@@ -152,13 +186,12 @@ class Run:
         return Setup(Campaign.parse(campaign), self.domain, files)
 
     def as_campaign(self) -> dict[str, Any]:
-        """Settings that play the run's cases again, from its own copy of the inputs."""
+        """The run's settings, with paths to its own copy of the inputs and its number of cases."""
         from prt_ray.campaign.reading import anchored
         from prt_ray.setup import AGENT, CASES, CODE
 
-        if not self.folder.path:
-            raise BadInput(f"Copy {self} to a local folder to launch its campaign again.")
-        setup, inputs = self.setup(), self.folder.path / INPUTS
+        setup = self.setup()
+        inputs = self.folder.path / INPUTS if self.folder.path else self._download(setup.files)
         table = setup.campaign.to_json()
         pickles = ("subject.pkl", "agent.pkl", "generator.pkl")
         table["include"] += [name for name in pickles if CODE + name in setup.files]
@@ -173,26 +206,43 @@ class Run:
             table |= {"cases": played, "max_failures": None, "time_limit": None}
         return table
 
-    def _read_parts(self, subfolder: str, columns: Sequence[str] | None) -> Iterator[pa.Table]:
-        def read(name: str) -> pa.Table:
-            with self._reading(f"{subfolder}/{name}"), self.folder.open(f"{subfolder}/{name}") as f:
-                return pq.ParquetFile(f).read(columns and list(columns), use_threads=False)
+    def _download(self, files: Mapping[str, bytes]) -> Path:
+        """A local copy of the inputs, which lasts as long as this object."""
+        self._downloads = tempfile.TemporaryDirectory(prefix="prt-ray-inputs-")
+        root = Path(self._downloads.name)
+        for name, data in files.items():
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            (root / name).write_bytes(data)
+        return root
 
-        with self._reading(RESULTS):
-            # Listed from the results: a twin is written first, and counts once its part is there.
-            names = [name for name in self.folder.names(RESULTS) if name.startswith("part-")]
-        if not names:
-            yield read(EMPTY)
-        rows = 0
+    def _read_part(self, subfolder: str, name: str, columns: Sequence[str] | None) -> pa.Table:
+        with self._reading(f"{subfolder}/{name}"):
+            return _read_table(self.folder, f"{subfolder}/{name}", columns)
+
+    def _read_parts(
+        self, subfolder: str, columns: Sequence[str] | None, first_id: int = 0
+    ) -> Iterator[pa.Table]:
+        def read_ahead(name: str) -> pa.Table | None:
+            """None in an outage, which the caller's thread waits out, where Ctrl-C works."""
+            with self._reading(f"{subfolder}/{name}"):
+                try:
+                    return _read_table(self.folder.impatient, f"{subfolder}/{name}", columns)
+                except Unavailable:
+                    return None
+
+        names, rows = self.part_names(first_id), first_id
+        if not (names or first_id):
+            yield self._read_part(subfolder, EMPTY, columns)
         with ThreadPoolExecutor(2 if self.folder.path else PARTS_AT_ONCE) as pool:
             for start in range(0, len(names), PARTS_AT_ONCE):
                 some = names[start : start + PARTS_AT_ONCE]
-                for name, table in zip(some, pool.map(read, some), strict=True):
+                for name, found in zip(some, pool.map(read_ahead, some), strict=True):
                     if name != part_name(rows):
                         raise BadInput(
                             f"{self} has a hole: {RESULTS}/{part_name(rows)} should come before "
                             f"{name}. Put it back, or remove the later parts and resume."
                         )
+                    table = self._read_part(subfolder, name, columns) if found is None else found
                     rows += len(table)
                     yield table
 
@@ -202,8 +252,15 @@ class Run:
             yield
         except BadInput:
             raise
+        except Unavailable as error:
+            raise RunAborted(f"{self} is unavailable: {error}. Try again later.") from None
         except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:
             raise BadInput(
                 f"{self}/{name} cannot be read: {describe(error)}. "
                 "Check the location and your access to it, or restore the file from a copy."
             ) from None
+
+
+def _read_table(folder: Folder, name: str, columns: Sequence[str] | None) -> pa.Table:
+    with folder.open(name) as file:
+        return pq.ParquetFile(file).read(columns and list(columns), use_threads=False)

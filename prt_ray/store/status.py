@@ -1,11 +1,14 @@
 """A run at one moment, as the live display, `status` and `--json` show it."""
 
-from dataclasses import asdict, dataclass, field
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from prt_ray.records import ERROR, FAIL, PASS, TIMEOUT
 from prt_ray.store.run import RUNNING, Run
 from prt_ray.store.tally import Tally
+from prt_ray.store.widening import wider_box
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,8 @@ class Activity:
 
 @dataclass(frozen=True)
 class Status:
+    """Its fields, with those of `activity` beside them, are the keys of `--json`."""
+
     run: str
     state: str
     why: str | None
@@ -37,6 +42,14 @@ class Status:
     first_failure: int | None
     latest_failures: list[dict[str, Any]]
     notices: list[str]
+    oracle: str | None
+    """What counts as a failure. Older runs do not say."""
+    listed: int | None
+    """How many cases the file or the earlier run holds that this run takes its cases from."""
+    unplayed: int
+    """Cases that were planned or listed, and have no result."""
+    wider_box: list[str]
+    """KEY=VALUE settings that would make the box larger, if it can be."""
     activity: Activity = field(default_factory=Activity)
 
     def to_json(self) -> dict[str, Any]:
@@ -45,7 +58,7 @@ class Status:
 
 
 def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
-    campaign = run.manifest["campaign"]
+    campaign, listed = run.manifest["campaign"], run.manifest.get("listed_cases")
     return Status(
         run=str(run),
         state=state,
@@ -63,16 +76,29 @@ def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
         first_failure=tally.first_failure,
         latest_failures=list(tally.latest_failures),
         notices=list(run.manifest["notices"]),
+        oracle=run.manifest.get("oracle"),
+        listed=listed,
+        unplayed=max(0, max(campaign["cases"] or 0, listed or 0) - tally.cases),
+        wider_box=wider_box(campaign["width"], run.manifest["domain"]),
         activity=activity,
     )
 
 
 def read_status(run: Run) -> Status:
-    state, said = run.state(), run.progress()
-    run.reload()
-    tally, elapsed_s = Tally.of(run), said.get("elapsed_s", 0.0)
-    activity = Activity(**said) if state == RUNNING else at_rest(tally, elapsed_s)
-    return status_of(run, state, tally, activity)
+    return next(follow(run))
+
+
+def follow(run: Run) -> Iterator[Status]:
+    """The status now and then, up to the first that is not RUNNING. No part is read twice."""
+    state, tally = run.state(), Tally.of(run)
+    while state == RUNNING:
+        said = run.progress()
+        live = {known.name: said[known.name] for known in fields(Activity) if known.name in said}
+        yield status_of(run, state, tally, Activity(**live))
+        time.sleep(run.folder.poll_s)
+        state = run.state()
+        tally.catch_up(run)
+    yield status_of(run, state, tally, at_rest(tally, run.progress().get("elapsed_s", 0.0)))
 
 
 def at_rest(tally: Tally, elapsed_s: float) -> Activity:

@@ -1,25 +1,40 @@
 """Counts of a run's results, kept as they come or taken from what is stored."""
 
+import logging
 from collections import Counter, deque
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from prt_ray.records import FAIL, PASS, Row
+from prt_ray.store.parts import part_name
 from prt_ray.store.run import Run
 
 LATEST = 5
 _SHOWN = ("reason", "steps", "episode_return")
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass
 class Tally:
+    """What `status` shows of the results. Each field must survive `to_json`."""
+
     verdicts: Counter[str] = field(default_factory=Counter)
     first_failure: int | None = None
-    latest_failures: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=LATEST))
+    latest_failures: deque[dict[str, Any]] = field(default_factory=deque)
+
+    def __post_init__(self) -> None:
+        self.verdicts = Counter(self.verdicts)
+        self.latest_failures = deque(self.latest_failures, LATEST)
+
+    def to_json(self) -> dict[str, Any]:
+        plain = {"verdicts": dict(self.verdicts), "latest_failures": list(self.latest_failures)}
+        return deepcopy(vars(self) | plain)
 
     @property
     def cases(self) -> int:
@@ -38,9 +53,26 @@ class Tally:
 
     @classmethod
     def of(cls, run: Run) -> "Tally":
-        tally = cls()
-        for part in run.result_parts(["case_id", "verdict", *_SHOWN]):
-            tally._add_stored(part)
+        """Of everything that is stored."""
+        tally = cls._published(run) or cls()
+        tally.catch_up(run)
+        return tally
+
+    def catch_up(self, run: Run) -> None:
+        """Add the parts that were stored since this tally was taken."""
+        for part in run.result_parts(["case_id", "verdict", *_SHOWN], self.cases):
+            self._add_stored(part)
+
+    @classmethod
+    def _published(cls, run: Run) -> "Tally | None":
+        """The writer's own tally, which in object storage saves a request for each part."""
+        published = None if run.folder.path else run.progress().get("stored")
+        if not published or set(published["tally"]) != {known.name for known in fields(cls)}:
+            return None
+        tally = cls(**published["tally"])
+        if sum(name < part_name(tally.cases) for name in run.part_names()) != published["parts"]:
+            logger.info("%s has other parts than its writer counted, so all are read.", run)
+            return None
         return tally
 
     def _add_stored(self, table: pa.Table) -> None:

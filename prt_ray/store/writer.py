@@ -1,12 +1,14 @@
 """Writing a run: a prefix of its cases with no holes, readable after a kill at any moment."""
 
 import json
+import logging
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -16,8 +18,10 @@ from prt_ray.records import Row
 from prt_ray.setup import Setup
 from prt_ray.store import parts
 from prt_ray.store.folder import SCRATCH, Folder
-from prt_ray.store.lock import LOCK, FileLock, Lease, lock_for
+from prt_ray.store.lock import LOCK, Lock
+from prt_ray.store.outage import waiting_for
 from prt_ray.store.run import (
+    FINISHED,
     FORMAT_VERSION,
     INPUTS,
     MANIFEST,
@@ -28,59 +32,86 @@ from prt_ray.store.run import (
     settings_checksum,
 )
 from prt_ray.store.status import Activity
+from prt_ray.store.storage import Unavailable
 from prt_ray.store.tally import Tally
+from prt_ray.text import command
 from prt_ray.versions import library_versions
 
 # A kill costs little of a short run, and a day's run still has only hundreds of parts.
-PART_EVERY_S = 2.0
+PART_EVERY_S, REMOTE_PART_EVERY_S = 2.0, 15.0
 PART_EVERY_SHARE = 0.02
-LARGEST_PART_BYTES = 4 * 2**20
+LARGEST_PART_BYTES, LARGEST_REMOTE_PART_BYTES = 4 * 2**20, 64 * 2**20
 MOST_LOOSE_ROWS = 1000
 """Rows take far less room as Arrow, but each conversion has a fixed cost."""
 
+logger = logging.getLogger(__name__)
+
 
 class Writer:
-    """Holds the run's lock from `create` or `reopen` until `close`."""
+    """Appends rows to a run, and holds its lock from `create` or `reopen` until `close`.
 
-    def __init__(self, run: Run, lock: FileLock | Lease) -> None:
+    A write that fails raises RunAborted, and leaves what was stored before it.
+
+        writer = Writer.create(Folder("runs/first"), setup)
+        writer.append(rows)
+        writer.close(FINISHED, "all cases")
+    """
+
+    def __init__(self, run: Run, lock: Lock) -> None:
         self.run, self._lock, self._folder = run, lock, run.folder
         self.tally = Tally.of(run)
-        self._stored = self.tally.cases
-        self.part_every_s = PART_EVERY_S
+        self._stored_cases = self.tally.cases
+        self._stored: dict[str, Any] = {"parts": len(run.part_names()), "tally": self.tally.to_json()}
+        self._columns = {name: run.schema(name).names for name in (parts.GENERATOR, parts.RESULTS)}
+        is_disk = self._folder.path
+        self.part_every_s = PART_EVERY_S if is_disk else REMOTE_PART_EVERY_S
+        self._largest_part = LARGEST_PART_BYTES if is_disk else LARGEST_REMOTE_PART_BYTES
         self._is_released = False
         self._loose: list[Row] = []
         self._pending: list[tuple[pa.Table, pa.Table]] = []
         self._pending_bytes = 0
-        self._earlier_s = run.progress().get("elapsed_s", 0.0)
+        progress = run.progress()
+        self._earlier_s = progress.get("elapsed_s", 0.0)
+        self.played_s: float = progress.get("played_s", self._earlier_s)
+        """The time that counts towards the time limit. The caller keeps it up to date."""
+        self.outage: str | None = None
+        """Why the last `publish` did not reach the storage, if it did not."""
         self._opened = self._flushed = time.monotonic()
 
     @classmethod
-    def create(cls, folder: Folder, setup: Setup, twin: Folder | None = None) -> "Writer":
-        """Start a run in `folder`. `twin` is a run with the same inputs, whose files it shares."""
+    def create(
+        cls,
+        folder: Folder,
+        setup: Setup,
+        twin: Folder | None = None,
+        facts: Mapping[str, Any] | None = None,
+    ) -> "Writer":
+        """Start a run in `folder`, with `facts` added to its manifest.
+
+        `twin` is a run with the same inputs, whose files this one shares.
+        """
         require_unused(folder)
-        lock = lock_for(folder)
+        lock = Lock(folder)
         with _refusing(folder):
             lock.acquire()
             try:
                 require_unused(folder)  # a rival may have been faster
-                _lay_out(folder, setup, twin)
-            except BaseException as error:
-                if not isinstance(error, BadInput):
-                    folder.clear()
+                _lay_out(folder, setup, twin, facts or {}, lock)
+                return cls(Run(folder), lock)
+            except (BadInput, RunAborted):
                 lock.release()
                 raise
-        return cls(Run(folder), lock)
+            except BaseException:
+                _discard(folder, lock)
+                raise
 
     @classmethod
     def reopen(cls, run: Run) -> "Writer":
-        lock = lock_for(run.folder)
+        lock = Lock(run.folder)
         with _refusing(run.folder):
             lock.acquire()
         try:
             run.reload()
-            for name in run.folder.names():
-                if name == STOP_REQUEST or name.startswith(SCRATCH):
-                    run.folder.remove(name)
             return cls(run, lock)
         except BaseException:
             lock.release()
@@ -101,54 +132,77 @@ class Writer:
             self._pack()
         now = time.monotonic()
         interval = max(self.part_every_s, PART_EVERY_SHARE * (now - self._opened))
-        if now - self._flushed >= interval or self._pending_bytes >= LARGEST_PART_BYTES:
+        if now - self._flushed >= interval or self._pending_bytes >= self._largest_part:
             self.flush()
 
     def _pack(self) -> None:
         if self._loose:
-            rows, self._loose = self._loose, []
-            seed = self.run.manifest["campaign"]["exec_seed"]
-            results = parts.results_table(rows, self.run.domain.columns, seed)
-            self._pending.append((parts.generator_table(rows), results))
-            self._pending_bytes += sum(table.nbytes for table in self._pending[-1])
+            rows, seed = self._loose, self.run.manifest["campaign"]["exec_seed"]
+            results = parts.results_table(rows, self.run.domain, seed)
+            # A run keeps the columns that it began with, whichever release resumes it.
+            packed = (
+                parts.generator_table(rows).select(self._columns[parts.GENERATOR]),
+                results.select(self._columns[parts.RESULTS]),
+            )
+            self._pending, self._loose = [*self._pending, packed], []
+            self._pending_bytes += sum(table.nbytes for table in packed)
 
     def flush(self) -> None:
         self._pack()
         if not self._pending:
             return
         facts, results = (pa.concat_tables(tables) for tables in zip(*self._pending, strict=True))
-        name = parts.part_name(self._stored)
-        with self._writing():
-            self._folder.write(f"{parts.GENERATOR}/{name}", parts.encode(facts))
-            self._folder.write(f"{parts.RESULTS}/{name}", parts.encode(results))
-        self._stored += len(results)
+        # Named by its own first row, so that an interrupted flush is safe to repeat.
+        name = parts.part_name(results["case_id"][0].as_py())
+        self._write(f"{parts.GENERATOR}/{name}", parts.encode(facts))
+        self._write(f"{parts.RESULTS}/{name}", parts.encode(results))
         self._pending, self._pending_bytes, self._flushed = [], 0, time.monotonic()
+        self._stored_cases = results["case_id"][-1].as_py() + 1
+        self._stored = {"parts": self._stored["parts"] + 1, "tally": self.tally.to_json()}
 
     def note(self, **facts: Any) -> None:
         """Change the manifest."""
         if any(self.run.manifest.get(key) != value for key, value in facts.items()):
+            self._write(MANIFEST, _json(self.run.manifest | facts))
             self.run.manifest |= facts
-            with self._writing():
-                self._folder.write(MANIFEST, _json(self.run.manifest))
 
     def publish(self, activity: Activity) -> None:
-        """Let `status` see how the run is doing."""
+        """Let `status` see how the run is doing. This does not wait out an outage."""
+        progress = asdict(activity)
+        if self.run.manifest["format_version"] > 1:  # release 0.1.0 refuses keys that it lacks
+            progress |= {"played_s": self.played_s, "stored": self._stored}
+        # In object storage, a request to check the lock is not worth it for this file.
+        guard = self._lock.confirm if self._folder.path else None
         with self._writing():
-            self._folder.write(PROGRESS, _json(asdict(activity)), durable=False)
+            self._lock.confirm_heartbeat()
+            try:
+                self._folder.impatient.write(PROGRESS, _json(progress), False, guard)
+                self.outage = None
+            except Unavailable as error:
+                logger.info("%s/%s was not written: %s", self._folder, PROGRESS, error)
+                self.outage = waiting_for(error)
 
     def is_asked_to_stop(self) -> bool:
         with self._writing():
-            return self._folder.exists(STOP_REQUEST)
+            try:
+                return self._folder.impatient.exists(STOP_REQUEST)
+            except Unavailable as error:
+                logger.info("Cannot look for a request to stop: %s", error)
+                return False
 
-    def close(self, state: str, why: str | None) -> None:
+    def withdraw_stop_request(self) -> None:
+        self._folder.remove(STOP_REQUEST)
+
+    def close(self, state: str, why: str | None, **facts: Any) -> None:
         """Save what is left, and release the run. Only the first call does anything."""
         if self._is_released:
             return
         try:
             self.flush()
             self.publish(Activity(self.elapsed_s))
-            self.note(state=state, why=why)
-            self._folder.remove(STOP_REQUEST)
+            self.note(state=state, why=why, **facts)
+            if state == FINISHED:
+                self.withdraw_stop_request()
         finally:
             self.release()
 
@@ -158,34 +212,73 @@ class Writer:
 
     def discard(self) -> None:
         """Undo `create`, so that the same folder can be given again."""
-        self._lock.release()
-        self._folder.clear()
-        if self._folder.path:
-            with suppress(OSError):
-                self._folder.path.rmdir()
+        self._is_released = True
+        _discard(self._folder, self._lock)
+
+    def _write(self, name: str, data: bytes | pa.Buffer) -> None:
+        with self._writing():
+            self._folder.write(name, data, guard=self._lock.confirm)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
         try:
-            self._lock.confirm()
             yield
         except OSError as error:
+            fix = "Make room or mend the storage"
+            if isinstance(error, Unavailable):
+                fix = "Wait until the storage is back"
             raise RunAborted(
-                f"Writing to {self._folder} failed: {error.strerror or describe(error)}. "
-                f"Its first {self._stored:,} cases are safe. Make room or mend the storage."
+                f"Writing to {self._folder} failed: {_cause(error)}. "
+                f"Its first {self._stored_cases:,} cases are safe. {fix}."
             ) from None
 
 
 def require_unused(folder: Folder) -> None:
-    with _refusing(folder):
-        if folder.path and folder.path.exists() and not folder.path.is_dir():
-            raise BadInput(f"{folder} is a file. Give a new folder with --out.")
-        names = set(folder.names()) - {LOCK}
-    if names:
-        resume = f", or go on with 'prt-ray resume {folder}'" if MANIFEST in names else ""
+    if names := _contents(folder):
+        resume = f", or go on with '{command('resume', folder)}'" if MANIFEST in names else ""
         raise BadInput(
             f"{folder} is not empty, and is never overwritten. Give a new --out{resume}."
         )
+
+
+def holds_run(folder: Folder) -> bool:
+    """Whether `folder` has a run to go on with.
+
+    If a launch was killed there before it had written its manifest, what it left is removed.
+    """
+    names = _contents(folder)
+    if MANIFEST in names:
+        return True
+    with _refusing(folder):
+        is_begun = names and names <= {INPUTS, parts.RESULTS, parts.GENERATOR}
+        if is_begun and Lock(folder).has_holder():
+            lock = Lock(folder)
+            lock.acquire()
+            if folder.exists(MANIFEST) or set(folder.names(parts.RESULTS)) - {parts.EMPTY}:
+                lock.release()
+                return folder.exists(MANIFEST)
+            _discard(folder, lock)
+    return False
+
+
+def _contents(folder: Folder) -> set[str]:
+    with _refusing(folder):
+        if folder.path and folder.path.exists() and not folder.path.is_dir():
+            raise BadInput(f"{folder} is a file. Give a new folder with --out.")
+        return {name for name in folder.names() if not name.startswith((LOCK, f"{SCRATCH}-"))}
+
+
+def _discard(folder: Folder, lock: Lock) -> None:
+    lock.release()
+    try:
+        if Lock(folder).has_holder():
+            logger.info("%s is left as it is, since another writer has taken it.", folder)
+            return
+        folder.clear()
+        if folder.path:
+            folder.path.rmdir()
+    except OSError as error:
+        logger.debug("%s was not removed: %s", folder, error)
 
 
 def new_folder(name: str) -> Folder:
@@ -200,13 +293,16 @@ def new_folder(name: str) -> Folder:
         raise FileExistsError(stem)
 
 
-def _lay_out(folder: Folder, setup: Setup, twin: Folder | None) -> None:
+def _lay_out(
+    folder: Folder, setup: Setup, twin: Folder | None, facts: Mapping[str, Any], lock: Lock
+) -> None:
+    write = partial(folder.write, guard=lock.confirm)
     for name, data in setup.files.items():
         if not (twin and folder.link(f"{INPUTS}/{name}", twin)):
-            folder.write(f"{INPUTS}/{name}", data)
-    no_results = parts.results_table([], setup.domain.columns, 0)
-    folder.write(f"{parts.GENERATOR}/{parts.EMPTY}", parts.encode(parts.generator_table([])))
-    folder.write(f"{parts.RESULTS}/{parts.EMPTY}", parts.encode(no_results))
+            folder.write(f"{INPUTS}/{name}", data, guard=lock.confirm_heartbeat)
+    no_results = parts.results_table([], setup.domain, 0)
+    write(f"{parts.GENERATOR}/{parts.EMPTY}", parts.encode(parts.generator_table([])))
+    write(f"{parts.RESULTS}/{parts.EMPTY}", parts.encode(no_results))
     models = [digest for name, digest in setup.checksums.items() if name.startswith("agent/model")]
     manifest = {
         "format_version": FORMAT_VERSION,
@@ -218,13 +314,19 @@ def _lay_out(folder: Folder, setup: Setup, twin: Folder | None) -> None:
         "versions": library_versions(),
         "canary": None,
         "mixed": [],
-        "notices": [],
+        "notices": list(setup.notes),
+        "oracle": setup.oracle,
         "campaign": setup.campaign.to_json(),
         "has_validity_filter": bool(setup.validity),
         "inputs": setup.checksums,
         "domain": setup.domain.to_json(),
+        **facts,
     }
-    folder.write(MANIFEST, _json(manifest | {"settings_checksum": settings_checksum(manifest)}))
+    write(MANIFEST, _json(manifest | {"settings_checksum": settings_checksum(manifest)}))
+
+
+def _cause(error: OSError) -> str:
+    return error.strerror or describe(error).partition(": ")[2] or describe(error)
 
 
 def _json(value: Any) -> bytes:
@@ -235,8 +337,10 @@ def _json(value: Any) -> bytes:
 def _refusing(folder: Folder) -> Iterator[None]:
     try:
         yield
+    except Unavailable as error:
+        raise RunAborted(f"{folder} is unavailable: {error}. Try again later.") from None
     except OSError as error:
         raise BadInput(
-            f"Cannot write to {folder}: {error.strerror or describe(error)}. "
+            f"Cannot write to {folder}: {_cause(error)}. "
             "Choose a folder that you can write to, with room in it."
         ) from None

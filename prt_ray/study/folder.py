@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.store.folder import SCRATCH, Folder
-from prt_ray.store.lock import LOCK, lock_for
+from prt_ray.store.lock import LOCK, Lock
 from prt_ray.store.parts import encode
 from prt_ray.store.run import FORMAT_VERSION, settings_checksum, settings_of_format
 from prt_ray.study.plan import Experiment, slug
@@ -41,7 +41,7 @@ class StudyFolder:
                 names = {n for n in self._folder.names() if not n.startswith((LOCK, SCRATCH))}
                 if names and PLAN not in names:
                     raise BadInput(f"{self} holds something that is no study. Give a new --out.")
-                lock = lock_for(self._folder)
+                lock = Lock(self._folder)
                 exits.callback(lock.release)
                 lock.acquire()
                 self._enter(experiments)

@@ -164,7 +164,7 @@ class _Inquiry:
         rows = [
             (Case(row["case_id"], it.tolist(), []), self._known[it.tobytes()]) for row, it in shrunk
         ]
-        table = results_table(rows, self._domain.columns, self._setups[0].campaign.exec_seed)
+        table = results_table(rows, self._domain, self._setups[0].campaign.exec_seed)
         clusters = pa.array([row["cluster"] for row, _ in shrunk], pa.int64())
         untimed = table.drop_columns(["warmup", "duration_s", "finished_at", "node"])
         return untimed.add_column(1, "cluster", clusters)

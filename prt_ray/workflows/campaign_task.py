@@ -16,12 +16,15 @@ from prt_ray.runtime.messages import Job, Update
 from prt_ray.setup import CASES, Setup
 from prt_ray.store.run import Run
 from prt_ray.store.writer import Writer
+from prt_ray.versions import library_versions
 
 HOPELESS_AFTER = 20
 """A run ends when this many cases have ended and not one could be judged."""
 
 
 class CampaignTask:
+    """The runtime's `Task` for one run: it stores rows until the campaign's limits are met."""
+
     def __init__(self, writer: Writer, setup: Setup, setup_index: int = 0) -> None:
         self.writer, self.campaign, self._domain = writer, setup.campaign, setup.domain
         self._setup_index = setup_index
@@ -60,20 +63,21 @@ class CampaignTask:
             # The first rows go alone, so that where a hopeless run ends is not up to timing.
             opening = max(1, HOPELESS_AFTER - tally.cases)
             self.writer.append(rows[:opening])
-            self._require_hope(rows[0])
+            case, outcome = rows[0]
+            trouble = f"case {case.case_id}: {outcome.traceback or outcome.reason}".rstrip()
+            self._first_trouble = self._first_trouble or trouble
+            self.require_hope()
             rows = rows[opening:]
         self.writer.append(rows)
 
-    def _require_hope(self, row: Row) -> None:
-        (case, outcome), tally = row, self.writer.tally
-        if tally.judged:
-            return
-        trouble = f"case {case.case_id}: {outcome.traceback or outcome.reason}"
-        self._first_trouble = self._first_trouble or trouble.rstrip()
-        if tally.cases >= min(HOPELESS_AFTER, self.campaign.cases or HOPELESS_AFTER):
+    def require_hope(self) -> None:
+        """Raise RunHopeless if the first cases have ended, and none could be judged."""
+        tally, enough = self.writer.tally, min(HOPELESS_AFTER, self.campaign.cases or limits.CASES)
+        if tally.cases >= enough and not tally.judged:
             raise RunHopeless(
                 f"All of the first {tally.cases:,} cases ended in an error or a time-out. "
-                f"Correct the subject or the agent, and launch again.\n\n{self._first_trouble}"
+                "Correct the subject or the agent, and launch again.\n\n"
+                + (self._first_trouble or "Their 'reason' column says why.")
             )
 
     def wanted(self, rows: list[Row]) -> list[Row]:
@@ -88,7 +92,7 @@ class CampaignTask:
     def record(self, update: Update) -> None:
         """Keep in the manifest what the workers found."""
         manifest = self.writer.run.manifest
-        mixed = [f"Results may differ between machines: {it}." for it in update.mixed]
+        mixed = [f"Results may differ between machines: {cause}." for cause in update.mixed]
         facts = {
             "notices": list(dict.fromkeys([*manifest["notices"], *update.notices, *mixed])),
             "mixed": list(dict.fromkeys([*manifest["mixed"], *update.mixed])),
@@ -103,7 +107,9 @@ class CampaignTask:
 def fingerprint_of(run: Run) -> Fingerprint | None:
     """None if no worker ever got as far as the canary."""
     canary = run.manifest["canary"]
-    return canary and Fingerprint(run.manifest["versions"], canary["hash"], canary["probe_seed"])
+    # Workers must have this driver's prt-ray, whichever one began the run.
+    versions = run.manifest["versions"] | {"prt-ray": library_versions()["prt-ray"]}
+    return canary and Fingerprint(versions, canary["hash"], canary["probe_seed"])
 
 
 def _open_source(

@@ -1,58 +1,49 @@
 """Launching a campaign, and resuming one."""
 
-import os
-import threading
-import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-from prt_ray.campaign import case_file
-from prt_ray.campaign.reading import override, read_campaign
-from prt_ray.campaign.settings import Campaign
-from prt_ray.errors import BadInput, RunAborted
+from prt_ray.errors import BadInput, RunHopeless
 from prt_ray.runtime.connection import Connection, Placement
-from prt_ray.runtime.driver import Runtime
-from prt_ray.runtime.messages import STARTING, Update
-from prt_ray.setup import CASES, Setup, gather
+from prt_ray.setup import AGENT, Setup
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, RUNNING, STOPPED, Run
-from prt_ray.store.status import Activity, Status, at_rest, read_status, status_of
-from prt_ray.store.writer import Writer, new_folder, require_unused
-from prt_ray.subjects import BUILT_IN
-from prt_ray.versions import differences, library_versions
-from prt_ray.workflows.campaign_task import CampaignTask, fingerprint_of
-from prt_ray.workflows.interrupts import deferred_interrupts
-from prt_ray.workflows.pace import Pace
+from prt_ray.store.status import Status
+from prt_ray.store.writer import Writer, holds_run, new_folder, require_unused
+from prt_ray.text import command
+from prt_ray.versions import library_differences, library_versions
+from prt_ray.workflows.campaign_task import CampaignTask
+from prt_ray.workflows.plan import Plan, campaign_from, listed_cases
+from prt_ray.workflows.session import (
+    ASKED_TO_STOP,
+    INTERRUPTED,
+    TIME_LIMIT,
+    Watcher,
+    final_status,
+    play,
+)
 
-PUBLISH_S = 1.0
-INTERRUPTED = "interrupted"
-
-Watcher = Callable[[Status], None]
-
-
-def campaign_from(source: str | None, overrides: Mapping[str, Any]) -> Campaign:
-    """As `read_campaign`, and `source` may also be a run, whose campaign is played again."""
-    if source and source not in BUILT_IN and ("://" in source or os.path.isdir(source)):
-        return Campaign.parse(override(Run(source).as_campaign(), overrides))
-    return read_campaign(source, overrides)
+__all__ = ["INTERRUPTED", "campaign_from", "launch", "launch_or_resume", "resume"]
 
 
 def launch(
-    campaign: Campaign,
+    plan: Plan,
     out: str | None,
     placement: Placement,
     watch: Watcher,
     objects: Mapping[str, bytes] | None = None,
 ) -> Status:
+    """Play `plan` into the new folder `out`, and show `watch` how it goes."""
     folder = Folder(out) if out else None
     if folder:
         require_unused(folder)
     with Connection(placement) as connection:
-        setup = gather(campaign, objects)
-        writer = Writer.create(folder or new_folder(setup.campaign.short_name), setup)
+        setup, facts = plan.gather(objects)
+        folder = folder or new_folder(setup.campaign.short_name)
+        writer = Writer.create(folder, setup, facts=facts)
         try:
-            return _conduct(CampaignTask(writer, setup), setup, connection, watch)
+            return play(CampaignTask(writer, setup), setup, connection, watch)
         except BadInput:
             if not writer.tally.cases:
                 writer.discard()
@@ -62,86 +53,90 @@ def launch(
 def resume(
     location: str, changes: Mapping[str, Any], placement: Placement, watch: Watcher
 ) -> Status:
-    run = Run(location)
-    writer = Writer.reopen(run)
+    """Go on with a run, also a stopped one, with a time limit that starts anew."""
+    writer = Writer.reopen(Run(location))
     try:
-        setup = _adjusted(run, writer, {k: v for k, v in changes.items() if v is not None})
-        task = CampaignTask(writer, setup)
-        # Only these: the other settings stay exactly as an earlier release may have written them.
-        adjusted = {key: setup.campaign.to_json()[key] for key in ADJUSTABLE}
-        campaign = run.manifest["campaign"] | adjusted
-        if task.is_done:
-            writer.note(campaign=campaign, state=FINISHED, why=task.ending)
-            writer.release()
-            return read_status(run)
-        _require_same_versions(run, setup.campaign)
-        with Connection(placement) as connection:
-            writer.note(campaign=campaign, state=RUNNING, why=None)
-            return _conduct(task, setup, connection, watch)
+        setup = _adjusted(writer, {k: v for k, v in changes.items() if v is not None})
+        writer.played_s = 0.0
+        return _go_on(writer, setup, placement, watch, withdraws_stop=True)
     finally:
         writer.release()
 
 
-def _conduct(task: CampaignTask, setup: Setup, connection: Connection, watch: Watcher) -> Status:
-    writer, fingerprint = task.writer, fingerprint_of(task.writer.run)
+def launch_or_resume(plan: Plan, out: str, placement: Placement, watch: Watcher) -> Status:
+    """`launch` for a scheduler to repeat: each repeat ends as one undisturbed launch would have."""
+    if not holds_run(folder := Folder(out)):
+        return launch(plan, out, placement, watch)
+    run = Run(folder)
+    wanted = _require_same_campaign(run, plan)
+    writer = Writer.reopen(run)
     try:
-        watch(status_of(writer.run, RUNNING, writer.tally, Activity(waiting="starting Ray")))
-        with (
-            Runtime(connection, [setup], [fingerprint] if fingerprint else None) as runtime,
-            deferred_interrupts() as interrupted,
-        ):
-            runtime.submit(task)
-            writer.close(*_follow(task, runtime, interrupted, watch))
-    except KeyboardInterrupt:
-        writer.close(STOPPED, INTERRUPTED)
-    except BaseException as error:
-        with suppress(RunAborted):
-            writer.close(ABORTED, str(error).partition("\n")[0])
-        raise
-    # From the tally: reading a long run back would take more memory than playing it did.
-    ended = at_rest(writer.tally, writer.run.progress().get("elapsed_s", 0.0))
-    return status_of(writer.run, writer.run.manifest["state"], writer.tally, ended)
+        settings, manifest = wanted.campaign.to_json(), run.manifest
+        setup = _adjusted(writer, {key: settings[key] for key in ADJUSTABLE})
+        if manifest["state"] == ABORTED and manifest.get("can_resume") is False:
+            raise RunHopeless(f"{run} cannot go on. It ended with: {manifest['why']}")
+        is_stopped = manifest["why"] == ASKED_TO_STOP or run.has_stop_request()
+        if is_stopped and not CampaignTask(writer, setup).is_done:
+            writer.note(state=STOPPED, why=ASKED_TO_STOP)
+            return final_status(writer)
+        return _go_on(writer, setup, placement, watch, withdraws_stop=False)
+    finally:
+        writer.release()
 
 
-def _follow(
-    task: CampaignTask, runtime: Runtime, interrupted: threading.Event, watch: Watcher
-) -> tuple[str, str]:
-    """Run until the campaign ends, and return its state and the reason."""
-    writer, time_limit = task.writer, task.campaign.time_limit
-    pace, published, began = Pace(), 0.0, None
-    while not task.ending:
-        update = runtime.poll()
-        task.record(update)
-        writer.append([])
-        now = time.monotonic()
-        # The limit is time to play in, unless no worker ever comes.
-        began = began or (now if update.waiting not in STARTING else None)
-        left_s = time_limit and time_limit - (now - (began or now))
-        activity = _activity(task, update, pace, left_s)
-        watch(status_of(writer.run, RUNNING, writer.tally, activity))
-        if task.ending:
-            break
-        if interrupted.is_set():
-            return STOPPED, INTERRUPTED
-        if left_s is not None and left_s <= 0:
-            return FINISHED, "time limit"
-        if now - published >= PUBLISH_S:
-            writer.publish(activity)
-            published = now
-            if writer.is_asked_to_stop():
-                return STOPPED, "asked to stop"
-    return FINISHED, str(task.ending)
+def _go_on(
+    writer: Writer, setup: Setup, placement: Placement, watch: Watcher, withdraws_stop: bool
+) -> Status:
+    run, task, time_limit = writer.run, CampaignTask(writer, setup), setup.campaign.time_limit
+    # Only these: the other settings stay exactly as an earlier release may have written them.
+    adjusted = {key: setup.campaign.to_json()[key] for key in ADJUSTABLE}
+    facts: dict[str, Any] = {"campaign": run.manifest["campaign"] | adjusted}
+    if listed := listed_cases(setup):
+        facts["listed_cases"] = listed
+    if task.is_done or (time_limit and writer.played_s >= time_limit):
+        task.require_hope()
+        writer.note(**facts, state=FINISHED, why=task.ending or TIME_LIMIT)
+        return final_status(writer)
+    _require_same_versions(run, setup)
+    with Connection(placement) as connection:
+        if withdraws_stop:
+            writer.withdraw_stop_request()
+        writer.note(**facts, state=RUNNING, why=None)
+        return play(task, setup, connection, watch)
 
 
-def _activity(task: CampaignTask, update: Update, pace: Pace, left_s: float | None) -> Activity:
-    done, planned = task.writer.tally.cases, task.campaign.cases
-    rate = pace.per_second(done, update.workers > 0)
-    estimates = [left_s, (planned - done) / rate if planned and rate else None]
-    remaining_s = min((max(it, 0) for it in estimates if it is not None), default=None)
-    return Activity(task.writer.elapsed_s, rate, remaining_s, update.workers, update.waiting)
+def _require_same_campaign(run: Run, plan: Plan) -> Setup:
+    """The setup of `plan`, which may differ from the run's only in what `resume` can change."""
+    stored = run.setup()
+    campaign = plan.campaign.changed(behave_as=stored.campaign.behave_as)
+    wanted = replace(plan, campaign=campaign).gather()[0]
+    # Files count by their content and a box by its bounds, so paths may have changed.
+    ignored = ADJUSTABLE | {"vecnormalize", "from_file", "width"}
+    if any(name.startswith(AGENT) for name in stored.files):
+        ignored |= {"agent"}
+    before, now = stored.campaign.to_json(), wanted.campaign.to_json()
+    found = [
+        f"'{key}' is {now[key]!r}, where the run has {before[key]!r}"
+        for key in now
+        if key not in ignored and now[key] != before[key]
+    ]
+    found += [
+        f"the input {name} differs"
+        for name in sorted(stored.files.keys() | wanted.files.keys())
+        if stored.checksums.get(name) != wanted.checksums.get(name)
+    ]
+    if stored.domain.to_json() != wanted.domain.to_json():
+        found.append("the domain differs")
+    if found:
+        raise BadInput(
+            f"{run} holds another campaign: {found[0]}. Give a new --out, or finish the stored "
+            f"campaign with '{command('resume', run)}'."
+        )
+    return wanted
 
 
-def _adjusted(run: Run, writer: Writer, changes: Mapping[str, Any]) -> Setup:
+def _adjusted(writer: Writer, changes: Mapping[str, Any]) -> Setup:
+    run = writer.run
     setup = run.setup().changed(**changes)
     if fixed := sorted(set(changes) - ADJUSTABLE):
         raise BadInput(
@@ -151,16 +146,14 @@ def _adjusted(run: Run, writer: Writer, changes: Mapping[str, Any]) -> Setup:
     cases, stored = setup.campaign.cases, writer.tally.cases
     if cases and cases < stored:
         raise BadInput(f"{run} holds {stored:,} cases already. --cases is the total; give more.")
-    if "cases" in changes and CASES in setup.files:
-        listed = len(case_file.from_parquet(setup.files[CASES]))
-        if cases and cases > listed:
-            raise BadInput(f"The run's file has only {listed:,} cases. Give --cases {listed}.")
+    if cases and (listed := listed_cases(setup)) and cases > listed:
+        raise BadInput(f"The run's file has only {listed:,} cases. Give --cases {listed}.")
     return setup
 
 
-def _require_same_versions(run: Run, campaign: Campaign) -> None:
-    found = differences(library_versions(), run.manifest["versions"])
-    if found and not campaign.allow_mixed:
+def _require_same_versions(run: Run, setup: Setup) -> None:
+    found = library_differences(library_versions(), run.manifest["versions"])
+    if found and not setup.campaign.allow_mixed:
         raise BadInput(
             f"This machine has {', '.join(found)}, so its results could differ from the run's. "
             "Install the run's versions, or accept that with --set allow_mixed=true."

@@ -7,6 +7,8 @@ WINDOW_S = 60.0
 
 
 class Pace:
+    """Cases a second over about the last WINDOW_S."""
+
     def __init__(self) -> None:
         self._samples: deque[tuple[float, int]] = deque()
 

@@ -12,7 +12,7 @@ from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.rendering import Camera
 from prt_ray.store.run import SHRUNK, Run
-from prt_ray.versions import differences, library_versions
+from prt_ray.versions import library_differences, library_versions
 
 FILMING_TIMEOUT_S = 3600.0
 
@@ -54,7 +54,7 @@ def replay(location: str, case_id: int, shrunk: bool, video: Path | None) -> Rep
         stored == replayed,
         stored,
         replayed,
-        differences(library_versions(), run.manifest["versions"]),
+        library_differences(library_versions(), run.manifest["versions"]),
         outcome.traceback,
         str(video) if video else None,
         video_matches,

@@ -89,20 +89,14 @@ def test_the_kuberay_job_has_a_token_and_writes_to_the_lasting_volume():
     assert job["entrypoint"].startswith(f"launch-or-resume {mount['mountPath']}/")
 
 
-@pytest.mark.parametrize(
-    ("status_code", "workers", "expected"),
-    [
-        (2, "", "launch|cartpole|--cases|9|--out|my run|--address|auto|"),
-        (0, "64", "resume|my run|--address|auto|--workers|64|"),
-    ],
-)
-def test_a_repeated_job_resumes_its_run(tmp_path, status_code, workers, expected):
+@pytest.mark.parametrize(("workers", "more"), [("", ""), ("64", "--workers|64|")])
+def test_a_repeated_job_keeps_its_arguments_and_resumes_its_run(tmp_path, workers, more):
     stand_in = tmp_path / "prt-ray"
-    stand_in.write_text(f'#!/bin/sh\n[ "$1" != status ] || exit {status_code}\nprintf "%s|" "$@"')
+    stand_in.write_text('#!/bin/sh\nprintf "%s|" "$@"')
     stand_in.chmod(0o755)
     said = subprocess.check_output(
-        [CLUSTER / "launch-or-resume", "my run", "cartpole", "--cases", "9"],
+        [CLUSTER / "launch-or-resume", "my run", "cartpole", "--check"],
         env={"PATH": f"{tmp_path}:{os.environ['PATH']}", "WORKERS": workers},
         text=True,
     )
-    assert said == expected
+    assert said == f"launch|cartpole|--check|--out|my run|--resume|--address|auto|{more}"

@@ -4,18 +4,12 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 
 import psutil
 import pytest
-from pyarrow import fs
 from support import ROOT, cli, results, start, status, stored, toy, wait_for
-
-from prt_ray import RunAborted
-from prt_ray.store import lock
-from prt_ray.store.folder import Folder
 
 CAMPAIGN = [*toy("Triangle"), "--seed", 3]
 ENDLESS = [*CAMPAIGN, "--set", "subject_args.sleep=0.01", "--cases", 100_000]
@@ -123,7 +117,7 @@ def test_a_full_disk_ends_with_3_and_the_run_resumes(calm, tmp_path):
             "canary",
         ),
         (
-            lambda run: edit_manifest(run, lambda it: it.update(format_version=2)),
+            lambda run: edit_manifest(run, lambda it: it.update(format_version=99)),
             [],
             "newer prt-ray",
         ),
@@ -152,33 +146,6 @@ def test_a_differing_machine_may_resume_by_opting_in_and_the_manifest_says_so(co
     assert "instead of 1.0" in json.loads((copy / "manifest.json").read_text())["mixed"][0]
 
 
-@pytest.fixture(scope="module")
-def bucket():
-    """A real S3 server on loopback."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
-    with subprocess.Popen(command, **quiet) as server, pytest.MonkeyPatch.context() as patch:
-        try:
-            for name, value in {
-                "AWS_ACCESS_KEY_ID": "dummy",
-                "AWS_SECRET_ACCESS_KEY": "dummy",
-                "AWS_DEFAULT_REGION": "us-east-1",
-                "AWS_EC2_METADATA_DISABLED": "true",
-                "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
-            }.items():
-                patch.setenv(name, value)
-            wait_for(lambda: socket.socket().connect_ex(("127.0.0.1", port)) == 0)
-            endpoint = os.environ["AWS_ENDPOINT_URL"]
-            fs.S3FileSystem(endpoint_override=endpoint, allow_bucket_creation=True).create_dir(
-                "tests"
-            )
-            yield "s3://tests"
-        finally:
-            server.kill()
-
-
 def test_launch_kill_and_resume_in_object_storage(calm, bucket):
     run = f"{bucket}/runs/one"
     launch = start("launch", *ENDLESS, "--out", run)
@@ -197,20 +164,3 @@ def test_launch_kill_and_resume_in_object_storage(calm, bucket):
     total = stored(run) + 50
     cli("resume", run, "--cases", total)
     assert results(run).equals(results(calm).slice(0, total))
-
-
-def test_a_lease_from_another_machine_is_waited_out_and_its_old_holder_is_told(bucket, monkeypatch):
-    folder = Folder(f"{bucket}/leased")
-    monkeypatch.setattr(lock, "LEASE_S", 2)
-    monkeypatch.setattr(lock, "RENEW_S", 1000)  # the first holder is cut off
-    first, second = lock.Lease(folder), lock.Lease(folder)
-    monkeypatch.setattr(lock, "_machine", lambda: "elsewhere")
-    first.acquire()
-    assert second.is_held()
-    second.acquire()
-    with pytest.raises(RunAborted, match="taken over"):
-        first.confirm()
-    first.release()
-    second.confirm()
-    second.release()
-    assert not second.is_held()

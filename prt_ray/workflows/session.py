@@ -1,0 +1,127 @@
+"""One stretch of playing a run: from starting the runtime to closing the writer."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+from prt_ray.errors import RunAborted
+from prt_ray.runtime.connection import Connection
+from prt_ray.runtime.driver import Runtime
+from prt_ray.runtime.messages import STARTING, Update
+from prt_ray.setup import Setup
+from prt_ray.store import outage
+from prt_ray.store.run import ABORTED, FINISHED, RUNNING, STOPPED
+from prt_ray.store.status import Activity, Status, at_rest, status_of
+from prt_ray.store.writer import Writer
+from prt_ray.workflows.campaign_task import CampaignTask, fingerprint_of
+from prt_ray.workflows.interrupts import deferred_interrupts
+from prt_ray.workflows.pace import Pace
+
+INTERRUPTED, ASKED_TO_STOP, TIME_LIMIT = "interrupted", "asked to stop", "time limit"
+GRACE_S = 15.0
+"""How long an interrupted run waits for unavailable storage. Kubernetes kills after 30 s."""
+
+Watcher = Callable[[Status], None]
+
+logger = logging.getLogger(__name__)
+
+
+def play(task: CampaignTask, setup: Setup, connection: Connection, watch: Watcher) -> Status:
+    """Play until the campaign ends or is stopped. However it ends, the writer saves and closes."""
+    writer, fingerprint = task.writer, fingerprint_of(task.writer.run)
+    try:
+        watch(status_of(writer.run, RUNNING, writer.tally, Activity(waiting="starting Ray")))
+        with (
+            Runtime(connection, [setup], [fingerprint] if fingerprint else None) as runtime,
+            deferred_interrupts() as interrupted,
+        ):
+            session = _Session(task, watch, interrupted)
+            with outage.observed_by(session.wait_for_storage):
+                runtime.submit(task)
+                writer.close(*session.follow(runtime))
+    except KeyboardInterrupt:
+        _close(task, watch, STOPPED, INTERRUPTED)
+    except BaseException as error:
+        can_resume = getattr(error, "can_resume", True)
+        try:
+            _close(task, watch, ABORTED, str(error).partition("\n")[0], can_resume=can_resume)
+        except RunAborted as second:
+            logger.info("The run could not be closed either: %s", second)
+        raise
+    return final_status(writer)
+
+
+def final_status(writer: Writer) -> Status:
+    # From the tally: reading a long run back would take more memory than playing it did.
+    ended = at_rest(writer.tally, writer.run.progress().get("elapsed_s", 0.0))
+    return status_of(writer.run, writer.run.manifest["state"], writer.tally, ended)
+
+
+def _close(task: CampaignTask, watch: Watcher, state: str, why: str, **facts: object) -> None:
+    """Close the writer, where a further signal does not cut the saving short."""
+    with deferred_interrupts() as interrupted:
+        if state == STOPPED:
+            interrupted.set()
+        with outage.observed_by(_Session(task, watch, interrupted).wait_for_storage):
+            task.writer.close(state, why, **facts)
+
+
+class _Session:
+    def __init__(self, task: CampaignTask, watch: Watcher, interrupted: threading.Event) -> None:
+        self._task, self._writer, self._watch = task, task.writer, watch
+        self._interrupted = interrupted
+        self._give_up_at: float | None = None
+        self._pace, self._workers = Pace(), 0
+        self._ticked: float | None = None
+        """When the time played was last counted. None while that clock stands still."""
+
+    def follow(self, runtime: Runtime) -> tuple[str, str]:
+        """Run until the campaign ends, and return its state and the reason."""
+        task, writer, time_limit = self._task, self._writer, self._task.campaign.time_limit
+        publish_at, has_begun = 0.0, False
+        while not task.ending:
+            update = runtime.poll()
+            task.record(update)
+            writer.append([])
+            now = time.monotonic()
+            # The limit is time to play in, unless no worker ever comes.
+            if has_begun := has_begun or update.waiting not in STARTING:
+                writer.played_s += now - (self._ticked or now)
+                self._ticked = now
+            left_s = time_limit and time_limit - writer.played_s
+            activity = self._activity(update, left_s)
+            self._show(activity)
+            if task.ending:
+                break
+            if self._interrupted.is_set():
+                return STOPPED, INTERRUPTED
+            if left_s is not None and left_s <= 0:
+                return FINISHED, TIME_LIMIT
+            if now >= publish_at:
+                writer.publish(activity)
+                if writer.is_asked_to_stop():
+                    return STOPPED, ASKED_TO_STOP
+                publish_at = time.monotonic() + writer.run.folder.poll_s
+        return FINISHED, str(task.ending)
+
+    def wait_for_storage(self, why: str) -> bool:
+        """Show why nothing moves, and say whether to wait on."""
+        self._ticked = None
+        self._show(Activity(self._writer.elapsed_s, workers=self._workers, waiting=why))
+        if not self._interrupted.is_set():
+            return True
+        self._give_up_at = self._give_up_at or time.monotonic() + GRACE_S
+        return time.monotonic() < self._give_up_at
+
+    def _show(self, activity: Activity) -> None:
+        self._watch(status_of(self._writer.run, RUNNING, self._writer.tally, activity))
+
+    def _activity(self, update: Update, left_s: float | None) -> Activity:
+        done, planned = self._writer.tally.cases, self._task.campaign.cases
+        self._workers = update.workers
+        rate = self._pace.per_second(done, update.workers > 0)
+        estimates = [left_s, (planned - done) / rate if planned and rate else None]
+        remaining_s = min((max(left, 0) for left in estimates if left is not None), default=None)
+        waiting = self._writer.outage or update.waiting
+        return Activity(self._writer.elapsed_s, rate, remaining_s, update.workers, waiting)
