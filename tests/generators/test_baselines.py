@@ -71,7 +71,7 @@ def near(cases, centre):
     return np.abs(points(cases) - centre).max(axis=1) <= 0.05
 
 
-def stocked(generator, returns, observations=STILL):
+def warmed_up(generator, returns, observations=STILL):
     """A fuzzer after a warm-up with these (seed's, mutant's) returns, and its seeds."""
     source = source_of(generator, Domain.unit_cube(10), warmup=len(returns))
     answers = deque(np.ravel(returns))
@@ -108,7 +108,7 @@ def test_a_mixture_learns_a_known_density(random):
 
 def test_a_sequence_is_fresh_until_learnt_and_its_reverse_stays_so():
     states = np.linspace([0, 0], [4, 2], 21)
-    forward, backward = (transitions(Subject(), episode(it)) for it in (states, states[::-1]))
+    forward, backward = (transitions(Subject(), episode(path)) for path in (states, states[::-1]))
     freshness = Freshness(forward)
     visits = [freshness.visit(forward) for _ in range(600)]
     assert visits[0] and not visits[-1]
@@ -158,22 +158,22 @@ def test_a_warm_up_of_failures_ends(generator, passing):
 
 
 def test_mdpfuzz_picks_in_proportion_to_sensitivity():
-    source, seeds = stocked("mdpfuzz", [(5, 5), (5, 6), (5, 2)] * 10)
+    source, seeds = warmed_up("mdpfuzz", [(5, 5), (5, 6), (5, 2)] * 10)
     cases = run(source, 800, lambda _: outcome(source, verdict=FAIL))
     picks = np.reshape([near(cases, seed).mean() for seed in seeds], (10, 3)).sum(axis=0)
     assert picks == pytest.approx([0, 0.25, 0.75], abs=0.04)
 
 
 def test_curefuzz_picks_the_lowest_return_twice_as_often():
-    source, seeds = stocked("curefuzz", [(-70, 0), (300, 0)] * 10)
+    source, seeds = warmed_up("curefuzz", [(-70, 0), (300, 0)] * 10)
     cases = run(source, 800, lambda _: outcome(source, verdict=FAIL))
     share = sum(near(cases, seed).mean() for seed in seeds[::2])
     assert share == pytest.approx(2 / (3 + np.exp(-5)), abs=0.04)
 
 
 @pytest.mark.parametrize("generator", FUZZERS)
-def test_a_seed_retires_after_100_picks_and_the_corpus_is_restocked(generator):
-    source, seeds = stocked(generator, [(0, 1), (0, 9)], WIDE)
+def test_a_seed_retires_after_100_picks_and_the_corpus_is_refilled(generator):
+    source, seeds = warmed_up(generator, [(0, 1), (0, 9)], WIDE)
     cases = run(source, 250, lambda _: outcome(source, 1.0, WIDE))
     assert [near(cases[:200], seed).sum() for seed in seeds] == [100, 100]
     assert not any(near(cases[200:], seed).any() for seed in seeds)
@@ -192,7 +192,7 @@ def test_a_seed_retires_after_100_picks_and_the_corpus_is_restocked(generator):
 def test_a_lower_or_novel_passing_mutant_takes_its_parents_place(
     generator, episode_return, observations, verdict, is_kept
 ):
-    source, [seed] = stocked(generator, [(0, 0)])
+    source, [seed] = warmed_up(generator, [(0, 0)])
     [mutant] = run(source, 1, lambda _: outcome(source, episode_return, observations, verdict))
     later = run(source, 50, lambda _: Outcome(ERROR))
     assert (near(later, mutant.values).all(), near(later, seed).all()) == (is_kept, not is_kept)
@@ -252,7 +252,7 @@ def test_a_malformed_behaviour_is_named(measures):
 
 def test_summaries_span_a_long_episode_in_little_space():
     long = episode(np.arange(5001.0))
-    states, pairs = (unpack(it(Subject(), long))[0] for it in (visited_states, transitions))
+    states, pairs = (unpack(read(Subject(), long))[0] for read in (visited_states, transitions))
     assert (len(states), states[0, 0], states[-1, 0]) == (32, 0, 5000)
     assert (len(pairs), pairs[0, 0], pairs[-1, 0]) == (64, 0, 5000)
     assert (pairs[1::2] - pairs[::2] == 1).all()

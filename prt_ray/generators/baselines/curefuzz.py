@@ -5,9 +5,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from prt_ray.generators.baselines.fuzzer import Appraisal, CorpusEntry, Fuzzer
+from prt_ray.generators.baselines.fuzzer import CorpusEntry, Evaluation, Fuzzer
 from prt_ray.generators.baselines.network import Network
-from prt_ray.generators.baselines.states import fitted, pack, spread, state_width, states_at, unpack
+from prt_ray.generators.baselines.states import (
+    pack,
+    sample_steps,
+    state_width,
+    states_at,
+    to_width,
+    unpack,
+)
 
 if TYPE_CHECKING:
     from prt_ray.subjects.base import Episode, Subject
@@ -20,35 +27,37 @@ WIDTH, RATE = 64, 1e-4
 
 def visited_states(subject: "Subject", episode: "Episode") -> np.ndarray:
     """States from all through the episode, ending with its final one."""
-    steps = spread(episode.steps + 1, state_width(episode.observations))
+    steps = sample_steps(episode.steps + 1, state_width(episode.observations))
     return pack(states_at(episode.observations, steps), episode.steps)
 
 
 class Curiosity:
-    """Random network distillation: one network learns to imitate another, which never changes."""
+    """Random network distillation: a predictor learns the outputs of a fixed random network."""
 
     def __init__(self, state_width: int, random: np.random.Generator) -> None:
         self.state_width = state_width
         self._target = Network([state_width, WIDTH, WIDTH], random, deviation=1.0)
-        self._imitator = Network([state_width, WIDTH, WIDTH], random)
+        self._predictor = Network([state_width, WIDTH, WIDTH], random)
 
     def visit(self, states: np.ndarray) -> float:
-        """The imitation's error on `states`, from which it then learns."""
-        return self._imitator.train(states, self._target(states), RATE)
+        """Return the predictor's error on `states`, and train it on them."""
+        return self._predictor.train(states, self._target(states), RATE)
 
 
 class CureFuzz(Fuzzer):
+    """Favours cases with a low return, unfamiliar states, or an ending that a mutation moves."""
+
     summarise = staticmethod(visited_states)
     _curiosity: Curiosity | None = None
 
-    def appraise(self, seed: CorpusEntry, relative: CorpusEntry) -> Appraisal:
-        own, other = unpack(seed.summary)[0], unpack(relative.summary)[0]
+    def evaluate(self, entry: CorpusEntry, neighbour: CorpusEntry) -> Evaluation:
+        own, other = unpack(entry.summary)[0], unpack(neighbour.summary)[0]
         self._curiosity = self._curiosity or Curiosity(own.shape[1], self._random)
-        own, other = (fitted(states, self._curiosity.state_width) for states in (own, other))
+        own, other = (to_width(states, self._curiosity.state_width) for states in (own, other))
         curiosity = self._curiosity.visit(own)
         distance = math.dist(own[-1].tolist(), other[-1].tolist())
         score = math.exp(min(BETA * curiosity, LARGEST_EXPONENT)) + GAMMA * distance
-        return Appraisal(score, max(curiosity, distance) > NOVEL_ABOVE)
+        return Evaluation(score, max(curiosity, distance) > NOVEL_ABOVE)
 
     def energies(self, scores: np.ndarray, returns: np.ndarray) -> np.ndarray:
         normalised = (returns - returns.min()) / (np.ptp(returns) or 1.0)

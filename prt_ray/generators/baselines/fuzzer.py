@@ -1,5 +1,9 @@
-"""The loop that MDPFuzz and CureFuzz share: stock a corpus of seeds, then pick and mutate them."""
+"""The loop that MDPFuzz and CureFuzz share: fill a corpus of passing cases, then mutate them.
 
+The fuzzing papers call a corpus entry a "seed". Here that word means a random seed only.
+"""
+
+import logging
 from abc import abstractmethod
 from collections import deque
 from typing import NamedTuple
@@ -12,9 +16,11 @@ from prt_ray.generators.base import Learner, Proposal
 from prt_ray.generators.baselines.mutation import Mutation
 from prt_ray.records import PASS, Outcome
 
+log = logging.getLogger(__name__)
+
 PICKS = 100
-PATIENCE = 10
-"""Stocking ends after this many results for each seed wanted, since few cases may pass."""
+RESULTS_PER_SLOT = 10
+"""Filling the corpus stops after this many results for each slot, since few cases may pass."""
 
 
 class CorpusEntry(NamedTuple):
@@ -26,82 +32,101 @@ class CorpusEntry(NamedTuple):
 
 
 class Parent(NamedTuple):
-    seed: CorpusEntry
+    """The entry that a mutant was made from."""
+
+    entry: CorpusEntry
     slot: int | None = None
-    """None for a random case that is still on trial."""
+    """None for a random case, which joins the corpus only if this mutant passes."""
 
 
-class Appraisal(NamedTuple):
+class Evaluation(NamedTuple):
+    """A fuzzer's opinion of a case: its input to the energy, and whether its states are new."""
+
     score: float
     is_novel: bool
 
 
 class Fuzzer(Learner):
+    """Picks a corpus entry in proportion to its energy, and proposes a mutant of it.
+
+    A passing mutant replaces its parent if its return is lower or its states are novel.
+    A subclass defines novelty in `evaluate`, and energy in `energies`.
+    """
+
     def __init__(self, domain: Domain, campaign: Campaign) -> None:
         self._random, self._dimensions = np.random.default_rng(campaign.seed), len(domain)
         self._mutate = Mutation(domain, self._random)
         # The corpus has a fixed number of slots. One with no picks left is vacant.
-        self._seeds: dict[int, CorpusEntry] = {}
+        self._corpus: dict[int, CorpusEntry] = {}
         self._scores, self._returns = np.zeros((2, campaign.warmup))
         self._picks_left = np.zeros(campaign.warmup, int)
-        self._on_trial: deque[CorpusEntry] = deque()
-        self._stocking_left = PATIENCE * campaign.warmup
+        self._candidates: deque[CorpusEntry] = deque()
+        self._fill_budget = RESULTS_PER_SLOT * campaign.warmup
         self._is_warming_up = True
 
     @abstractmethod
-    def appraise(self, seed: CorpusEntry, relative: CorpusEntry) -> Appraisal:
-        """Judge `seed`, which is one mutation away from `relative`, and learn its states."""
+    def evaluate(self, entry: CorpusEntry, neighbour: CorpusEntry) -> Evaluation:
+        """Score `entry`, which is one mutation away from `neighbour`, and learn its states."""
 
     @abstractmethod
     def energies(self, scores: np.ndarray, returns: np.ndarray) -> np.ndarray:
-        """Seeds are picked in proportion to these, which are all above zero."""
+        """A weight above zero for each entry. Entries are picked in proportion to these."""
 
     def propose(self) -> Proposal:
-        live = np.flatnonzero(self._picks_left)
-        if not self._stocking_left and not len(live):
-            self._stocking_left = PATIENCE * len(self._picks_left)
-        if self._stocking_left:
-            return self._stock()
-        bounds = np.cumsum(self.energies(self._scores[live], self._returns[live]))
-        slot = int(live[np.searchsorted(bounds, self._random.random() * bounds[-1])])
+        occupied = np.flatnonzero(self._picks_left)
+        if not self._fill_budget and not len(occupied):
+            log.info("The fuzzer's corpus is empty, so it is filled again with random cases.")
+            self._fill_budget = RESULTS_PER_SLOT * len(self._picks_left)
+        if self._fill_budget:
+            return self._propose_to_fill()
+        bounds = np.cumsum(self.energies(self._scores[occupied], self._returns[occupied]))
+        slot = int(occupied[np.searchsorted(bounds, self._random.random() * bounds[-1])])
         self._picks_left[slot] -= 1
-        return Proposal(self._mutate(self._seeds[slot].point), note=Parent(self._seeds[slot], slot))
+        entry = self._corpus[slot]
+        return Proposal(self._mutate(entry.point), note=Parent(entry, slot))
 
     def learn(self, proposal: Proposal, outcome: Outcome) -> None:
         if outcome.verdict == PASS:
             assert outcome.episode_return is not None
-            seed = CorpusEntry(proposal.point, outcome.episode_return, outcome.summary)
+            entry = CorpusEntry(proposal.point, outcome.episode_return, outcome.summary)
             match proposal.note:
                 case None:
-                    self._on_trial.append(seed)
+                    self._candidates.append(entry)
                 case Parent(parent, None):
-                    self._admit(parent, seed)
+                    self._add_candidate(parent, entry)
                 case Parent(parent, int(slot)):
-                    self._succeed(parent, seed, slot)
-        if self._stocking_left:
-            self._stocking_left = 0 if self._picks_left.all() else self._stocking_left - 1
-        if not self._stocking_left:
+                    self._replace_if_better(parent, entry, slot)
+        if self._fill_budget:
+            self._fill_budget = 0 if self._picks_left.all() else self._fill_budget - 1
+            if not self._fill_budget and not self._picks_left.all():
+                log.info(
+                    "Few cases pass, so the fuzzer goes on with %d of %d corpus entries.",
+                    np.count_nonzero(self._picks_left),
+                    len(self._picks_left),
+                )
+        if not self._fill_budget:
             self._is_warming_up = False
-            self._on_trial.clear()
+            self._candidates.clear()
 
-    def _stock(self) -> Proposal:
-        """A random case, or the one mutant that completes a passing one's trial."""
-        if not self._on_trial:
+    def _propose_to_fill(self) -> Proposal:
+        """A mutant of a random case that has passed, or else a new random case."""
+        if not self._candidates:
             return Proposal(self._random.random(self._dimensions), self._is_warming_up)
-        seed = self._on_trial.popleft()
-        return Proposal(self._mutate(seed.point), self._is_warming_up, Parent(seed))
+        candidate = self._candidates.popleft()
+        return Proposal(self._mutate(candidate.point), self._is_warming_up, Parent(candidate))
 
-    def _admit(self, seed: CorpusEntry, mutant: CorpusEntry) -> None:
-        if self._stocking_left and not self._picks_left.all():
-            self._place(seed, int(self._picks_left.argmin()), self.appraise(seed, mutant).score)
+    def _add_candidate(self, candidate: CorpusEntry, mutant: CorpusEntry) -> None:
+        if self._fill_budget and not self._picks_left.all():
+            vacant = int(self._picks_left.argmin())
+            self._store(candidate, vacant, self.evaluate(candidate, mutant).score)
 
-    def _succeed(self, parent: CorpusEntry, mutant: CorpusEntry, slot: int) -> None:
-        score, is_novel = self.appraise(mutant, parent)
-        # At a lag over one a sibling may hold the slot by now, and only a lower return ousts it.
-        holder = self._seeds[slot]
-        if mutant.episode_return < holder.episode_return or (is_novel and holder is parent):
-            self._place(mutant, slot, score)
+    def _replace_if_better(self, parent: CorpusEntry, mutant: CorpusEntry, slot: int) -> None:
+        score, is_novel = self.evaluate(mutant, parent)
+        # At a lag over one a sibling may hold the slot by now. Only a lower return replaces that.
+        current = self._corpus[slot]
+        if mutant.episode_return < current.episode_return or (is_novel and current is parent):
+            self._store(mutant, slot, score)
 
-    def _place(self, seed: CorpusEntry, slot: int, score: float) -> None:
-        self._seeds[slot], self._picks_left[slot] = seed, PICKS
-        self._scores[slot], self._returns[slot] = score, seed.episode_return
+    def _store(self, entry: CorpusEntry, slot: int, score: float) -> None:
+        self._corpus[slot], self._picks_left[slot] = entry, PICKS
+        self._scores[slot], self._returns[slot] = score, entry.episode_return

@@ -1,22 +1,32 @@
 """MDPFuzz (Pang et al., ISSTA 2022): fuzzing led by sensitivity and by fresh state sequences."""
 
+import logging
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from prt_ray.generators.baselines.fuzzer import Appraisal, CorpusEntry, Fuzzer
+from prt_ray.generators.baselines.fuzzer import CorpusEntry, Evaluation, Fuzzer
 from prt_ray.generators.baselines.mixture import Mixture
-from prt_ray.generators.baselines.states import fitted, pack, spread, state_width, states_at, unpack
+from prt_ray.generators.baselines.states import (
+    pack,
+    sample_steps,
+    state_width,
+    states_at,
+    to_width,
+    unpack,
+)
 
 if TYPE_CHECKING:
     from prt_ray.subjects.base import Episode, Subject
+
+log = logging.getLogger(__name__)
 
 FRESH_BELOW = 0.01
 WIDEST_FRESH_STATE = 32
 """Freshness is off for wider states, since its cost grows with the cube of the width."""
 LEAST_SENSITIVITY = 1e-6
-"""Where all returns are equal, seeds are then picked evenly."""
+"""Added to every energy, so that entries are picked evenly where all returns are equal."""
 
 
 def transitions(subject: "Subject", episode: "Episode") -> np.ndarray:
@@ -24,7 +34,7 @@ def transitions(subject: "Subject", episode: "Episode") -> np.ndarray:
     width = state_width(episode.observations)
     if width > WIDEST_FRESH_STATE:
         return np.empty(0, np.float32)
-    steps = spread(episode.steps, 2 * width)[:, None] + [0, 1]
+    steps = sample_steps(episode.steps, 2 * width)[:, None] + [0, 1]
     return pack(states_at(episode.observations, steps.ravel()), episode.steps)
 
 
@@ -50,20 +60,24 @@ class Freshness:
 
     def _read(self, summary: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         rows, steps = unpack(summary)
-        rows = fitted(rows, self._width).astype(float)
+        rows = to_width(rows, self._width).astype(float)
         return rows[::2], rows.reshape(-1, 2 * self._width), steps
 
 
 class MdpFuzz(Fuzzer):
+    """Favours cases whose return changes most under mutation, and keeps fresh state sequences."""
+
     summarise = staticmethod(transitions)
     _freshness: Freshness | None = None
 
-    def appraise(self, seed: CorpusEntry, relative: CorpusEntry) -> Appraisal:
-        sensitivity = abs(seed.episode_return - relative.episode_return)
-        if not len(seed.summary):
-            return Appraisal(sensitivity, is_novel=False)
-        self._freshness = self._freshness or Freshness(seed.summary)
-        return Appraisal(sensitivity, self._freshness.visit(seed.summary))
+    def evaluate(self, entry: CorpusEntry, neighbour: CorpusEntry) -> Evaluation:
+        sensitivity = abs(entry.episode_return - neighbour.episode_return)
+        if not len(entry.summary):
+            if not self._corpus:
+                log.info("States are wider than %d, so freshness is off.", WIDEST_FRESH_STATE)
+            return Evaluation(sensitivity, is_novel=False)
+        self._freshness = self._freshness or Freshness(entry.summary)
+        return Evaluation(sensitivity, self._freshness.visit(entry.summary))
 
     def energies(self, scores: np.ndarray, returns: np.ndarray) -> np.ndarray:
         return scores + LEAST_SENSITIVITY

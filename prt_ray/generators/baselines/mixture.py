@@ -10,14 +10,16 @@ import numpy as np
 COMPONENTS = 10
 STEP = 0.01
 LEAST_VARIANCE = 1e-3
-"""A simulator is deterministic, so pairs of states lie on a surface with no thickness."""
+"""Keeps covariances invertible: in a deterministic simulator, pairs of states lie on a surface."""
 LEAST_SHARE = 1e-5
-"""Of each row, for each component, so that none dies out."""
+"""Each component gets at least this much of each row, so that its weight never reaches zero."""
 
 
 class Mixture:
+    """A density over rows of numbers, which each `update` moves a little towards new rows."""
+
     def __init__(self, rows: np.ndarray) -> None:
-        """Unit Gaussians, centred on some of `rows`."""
+        """Start with unit Gaussians, centred on some of `rows`."""
         self._weights = np.full(COMPONENTS, 1 / COMPONENTS)
         self._means = rows[np.arange(COMPONENTS) * len(rows) // COMPONENTS].astype(float)
         self._covariances = np.tile(np.eye(rows.shape[1]), (COMPONENTS, 1, 1))

@@ -14,6 +14,8 @@ MOMENTUM, SMOOTHING, EPSILON = 0.9, 0.999, 1e-8
 
 
 class Network:
+    """Maps rows of `widths[0]` numbers to rows of `widths[-1]`, with ReLU between its layers."""
+
     def __init__(
         self, widths: Sequence[int], random: np.random.Generator, deviation: float | None = None
     ) -> None:
