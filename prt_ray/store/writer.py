@@ -61,7 +61,10 @@ class Writer:
         self.run, self._lock, self._folder = run, lock, run.folder
         self.tally = Tally.of(run)
         self._stored_cases = self.tally.cases
-        self._stored: dict[str, Any] = {"parts": len(run.part_names()), "tally": self.tally.to_json()}
+        self._stored: dict[str, Any] = {
+            "parts": len(run.part_names()),
+            "tally": self.tally.to_json(),
+        }
         self._columns = {name: run.schema(name).names for name in (parts.GENERATOR, parts.RESULTS)}
         is_disk = self._folder.path
         self.part_every_s = PART_EVERY_S if is_disk else REMOTE_PART_EVERY_S
