@@ -8,7 +8,7 @@ from prt_ray.errors import BadInput, RunHopeless
 from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.setup import AGENT, Setup
 from prt_ray.store.folder import Folder
-from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, RUNNING, STOPPED, Run
+from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, STOPPED, Run
 from prt_ray.store.status import Status
 from prt_ray.store.writer import Writer, holds_run, new_folder, require_unused
 from prt_ray.text import command
@@ -101,8 +101,7 @@ def _go_on(
     with Connection(placement) as connection:
         if withdraws_stop:
             writer.withdraw_stop_request()
-        writer.note(**facts, state=RUNNING, why=None)
-        return play(task, setup, connection, watch)
+        return play(task, setup, connection, watch, **facts)
 
 
 def _require_same_campaign(run: Run, plan: Plan) -> Setup:

@@ -27,10 +27,16 @@ Watcher = Callable[[Status], None]
 logger = logging.getLogger(__name__)
 
 
-def play(task: CampaignTask, setup: Setup, connection: Connection, watch: Watcher) -> Status:
-    """Play until the campaign ends or is stopped. However it ends, the writer saves and closes."""
+def play(
+    task: CampaignTask, setup: Setup, connection: Connection, watch: Watcher, **facts: object
+) -> Status:
+    """Add `facts` to the manifest, and play until the campaign ends or is stopped.
+
+    However it ends, the writer saves and closes.
+    """
     writer, fingerprint = task.writer, fingerprint_of(task.writer.run)
     try:
+        writer.note(**facts, state=RUNNING, why=None)
         watch(status_of(writer.run, RUNNING, writer.tally, Activity(waiting="starting Ray")))
         with (
             Runtime(connection, [setup], [fingerprint] if fingerprint else None) as runtime,
@@ -41,7 +47,7 @@ def play(task: CampaignTask, setup: Setup, connection: Connection, watch: Watche
                 runtime.submit(task)
                 writer.close(*session.follow(runtime))
     except KeyboardInterrupt:
-        _close(task, watch, STOPPED, INTERRUPTED)
+        _close(task, watch, STOPPED, INTERRUPTED, **facts)
     except BaseException as error:
         can_resume = getattr(error, "can_resume", True)
         try:
