@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from prt_ray.agents.base import Agent, BatchPolicy, Policy
-from prt_ray.agents.files import ONNX_MODEL, SB3_MODEL, bundled, gather
+from prt_ray.agents.files import bundled, gather
+from prt_ray.agents.formats import FORMATS
 from prt_ray.agents.function import FunctionAgent
 from prt_ray.agents.trained import Training, training
 from prt_ray.errors import BadInput
@@ -21,15 +22,13 @@ __all__ = [
 ]
 
 
-def load(files: Mapping[str, bytes], trust: bool = False) -> Agent:
-    """The agent in the files that `gather` found. Only `trust` lets it run code of its own."""
-    # Each loader imports a runtime that takes seconds, so only the one needed is imported.
-    if SB3_MODEL in files:
-        from prt_ray.agents.sb3 import SB3Agent
+def load(files: Mapping[str, bytes], trust: bool = False, behave_as: str | None = None) -> Agent:
+    """The agent in the files that `gather` found.
 
-        return SB3Agent(files, trust)
-    if ONNX_MODEL in files:
-        from prt_ray.agents.onnx import OnnxAgent
-
-        return OnnxAgent(files, trust)
-    raise BadInput(f"The agent has neither {SB3_MODEL} nor {ONNX_MODEL}. Give its path again.")
+    Only `trust` lets it run code of its own. `behave_as` is a release whose results to repeat.
+    """
+    for format in FORMATS:
+        if format.file in files:
+            return format.agent_class()(files[format.file], files, trust, behave_as)
+    expected = ", ".join(format.file for format in FORMATS)
+    raise BadInput(f"The agent has none of the files {expected}. Give its path again.")

@@ -7,11 +7,29 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from prt_ray.agents.spaces import wrappers_of
+
 Policy = Callable[[Any], Any]
 BatchPolicy = Callable[[np.ndarray], np.ndarray]
 
+GIVE_STATISTICS = (
+    "Save the training's statistics with `pickle.dump(env.get_wrapper_attr('obs_rms'), file)`, "
+    "and name that file with `--vecnormalize PATH`"
+)
+
 
 class Agent(ABC):
+    """The policy under test, with whatever lay between it and its environment in training.
+
+    `check` comes before the first episode, since the agent learns the spaces from it:
+
+        env = agent.wrap(gym.make("Hopper-v5"))
+        agent.check(env)
+        policy = agent.policy()
+        observation, _ = env.reset(seed=0)
+        env.step(policy(observation))
+    """
+
     description: str
     """A few words for people, such as "PPO with its normaliser"."""
 
@@ -27,9 +45,15 @@ class Agent(ABC):
         """`env` inside the wrappers that the agent was trained with; `env` itself if none."""
         return env
 
-    @abstractmethod
     def check(self, env: gym.Env) -> None:
         """Raise BadInput unless the agent fits `env`, which is already wrapped."""
+        for wrapper in wrappers_of(env):
+            if isinstance(wrapper, gym.wrappers.NormalizeObservation) and wrapper.obs_rms.count < 1:
+                self.note(
+                    "The wrapper NormalizeObservation starts each episode untrained, so the agent "
+                    f"does not see what it saw in training. {GIVE_STATISTICS} in place of the "
+                    "wrapper."
+                )
 
     @abstractmethod
     def policy(self) -> Policy:
@@ -42,3 +66,10 @@ class Agent(ABC):
         cannot be batched.
         """
         return None
+
+    def clipped(self, observation: Any) -> list[str]:
+        """The entries of a raw observation that the agent's normaliser clips, if it has one.
+
+        They are named as in `["observation[45]"]`, or as `["velocity[2]"]` in a Dict.
+        """
+        return []

@@ -1,12 +1,14 @@
 """The refusals that several loaders share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from prt_ray.errors import BadInput, describe
 
 
 class NeedsTrust(BadInput):
+    """The agent cannot be loaded without running code, which `what` names."""
+
     def __init__(self, what: str) -> None:
         super().__init__(
             f"The agent needs code of its own: {what}. No code from a checkpoint is run unless "
@@ -27,3 +29,8 @@ def reading(what: str, fix: str = "Copy or save it again.") -> Iterator[None]:
         raise
     except Exception as error:
         raise BadInput(f"{what} cannot be read ({describe(error)}). {fix}") from error
+
+
+def listed(things: Iterable[object]) -> str:
+    names = [str(thing) for thing in things]
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -1,5 +1,8 @@
-"""The observation statistics of a saved VecNormalize, applied with the same arithmetic."""
+"""The observation statistics of an agent's training, applied with the same arithmetic."""
 
+import io
+import json
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,67 +10,153 @@ import numpy as np
 from gymnasium import spaces
 
 from prt_ray.agents import pickles
+from prt_ray.agents.archives import open_zip
+from prt_ray.agents.args import AgentArgs
 from prt_ray.agents.errors import reading
 from prt_ray.agents.spaces import describe_space, parts_of
 from prt_ray.errors import BadInput
 
+NORMALISER = "vecnormalize.pkl"
+
+_EPSILON = 1e-8  # The default of both SB3 and Gymnasium.
+
 
 @dataclass(frozen=True)
-class _Scale:
+class Scale:
+    """(observation - mean) / deviation, clipped and as float32."""
+
     mean: np.ndarray
     deviation: np.ndarray
     clip: float
+    dtype: type | None = None
+    """What observations were converted to first, if anything."""
+
+    def __post_init__(self) -> None:
+        is_valid = np.isfinite(self.mean).all() and (self.deviation > 0).all() and self.clip > 0
+        if self.mean.shape != self.deviation.shape or not is_valid:
+            raise ValueError("its statistics are not valid")
 
     def __call__(self, observation: Any) -> np.ndarray:
-        scaled = ((observation - self.mean) / self.deviation).astype(np.float32)
+        centred = np.asarray(observation, self.dtype) - self.mean
         # SB3 clips first. Rounding keeps order, so the bits are the same and this is faster.
-        return scaled.clip(-self.clip, self.clip)
+        return (centred / self.deviation).astype(np.float32).clip(-self.clip, self.clip)
+
+    def clipped(self, observation: Any) -> list[int]:
+        """Flat indices. The statistics may also cover a time feature and earlier frames."""
+        values = np.atleast_1d(observation)
+        entries, covered = values.shape[-1], np.atleast_1d(self.mean).shape[-1]
+        frame = entries + 1 if covered % entries else entries
+        if covered % frame or values.shape[:-1] != self.mean.shape[:-1]:
+            return []
+        mean, deviation = (
+            np.atleast_1d(part)[..., -frame:][..., :entries] for part in (self.mean, self.deviation)
+        )
+        return np.flatnonzero(abs(values - mean) / deviation >= self.clip).tolist()
 
 
 @dataclass(frozen=True)
 class Normaliser:
-    scales: dict[str | None, _Scale]
+    scales: dict[str | None, Scale]
     """By key for a Dict observation; under None for an array."""
+    note: str | None = None
+    """What the user should know about it."""
+    is_vecnormalize: bool = False
 
     def __call__(self, observation: Any) -> Any:
         if None in self.scales:
             return self.scales[None](observation)
         return {**observation, **{key: s(observation[key]) for key, s in self.scales.items()}}
 
-    def check(self, space: spaces.Space) -> None:
+    def clipped(self, observation: Any) -> list[str]:
+        parts = observation if isinstance(observation, dict) else {None: observation}
+        return [
+            f"{key or 'observation'}[{index}]"
+            for key, scale in self.scales.items()
+            if key in parts
+            for index in scale.clipped(parts[key])
+        ]
+
+    def fits(self, space: spaces.Space) -> bool:
+        shapes = {key: part.shape for key, part in parts_of(space).items()}
+        return all(shapes.get(key) == scale.mean.shape for key, scale in self.scales.items())
+
+    def check(self, space: spaces.Space, hint: str = "") -> None:
         """Raise BadInput unless it is for observations of this shape."""
-        parts = parts_of(space)
-        for key, scale in self.scales.items():
-            if key not in parts or parts[key].shape != scale.mean.shape:
-                under = "" if key is None else f" under '{key}'"
-                raise BadInput(
-                    f"The normaliser is for observations of shape {scale.mean.shape}{under}, but "
-                    f"these are {describe_space(space)}. Give the agent's own with "
-                    "`--vecnormalize PATH`, or `--vecnormalize none` if it had none, and use the "
-                    "environment that it was trained on."
-                )
+        if not self.fits(space):
+            shapes = ", ".join(
+                f"{scale.mean.shape}" + ("" if key is None else f" under '{key}'")
+                for key, scale in self.scales.items()
+            )
+            raise BadInput(
+                f"The normaliser is for observations of shape {shapes}, but these are "
+                f"{describe_space(space)}. Give the agent's own with `--vecnormalize PATH`, or "
+                "`--vecnormalize none` if it had none, and use the environment that it was trained "
+                f"on.{hint}"
+            )
 
 
-def read_normaliser(data: bytes, what: str = "The normaliser") -> Normaliser | None:
-    """None if it leaves observations alone, having normalised only rewards."""
-    with reading(what, "Give a whole file, as written by `VecNormalize.save`."):
-        state = getattr(pickles.read(data), "state", None)
-        if not isinstance(state, dict) or "norm_obs" not in state:
-            raise ValueError("it holds no VecNormalize")
-        if not state["norm_obs"]:
-            return None
-        statistics = state["obs_rms"]
-        by_key = statistics if isinstance(statistics, dict) else {None: statistics}
-        keys = (state.get("norm_obs_keys") or by_key) if by_key is statistics else by_key
-        return Normaliser({key: _read_scale(by_key[key].state, state) for key in keys})
+def read_normaliser(
+    data: bytes, args: AgentArgs | None = None, what: str = "The normaliser"
+) -> Normaliser | None:
+    """A saved VecNormalize, or bare statistics. None if it normalised only rewards."""
+    fix = (
+        "Give a whole file, as written by `VecNormalize.save`, or else the `mean` and `var` in a "
+        "pickle, .npz or JSON file."
+    )
+    with reading(what, fix):
+        state = _read_fields(data)
+        if "norm_obs" in state:
+            return _of_vecnormalize(state) if state["norm_obs"] else None
+        if {"mean", "var"} <= state.keys():
+            return _of_statistics(state, args or AgentArgs())
+        raise ValueError("it holds neither a VecNormalize nor a `mean` and a `var`")
 
 
-def _read_scale(moments: dict[str, Any], settings: dict[str, Any]) -> _Scale:
-    mean = pickles.as_array(moments["mean"])
-    variance = pickles.as_array(moments["var"]) + pickles.as_array(settings["epsilon"]).item()
-    clip = float(pickles.as_array(settings["clip_obs"]))
-    if mean.shape != variance.shape or not (
-        np.isfinite(mean).all() and (variance > 0).all() and clip > 0
-    ):
-        raise ValueError("its statistics are not valid")
-    return _Scale(mean, np.sqrt(variance), clip)
+def _read_fields(data: bytes) -> dict[Any, Any]:
+    if data.startswith(b"PK"):
+        open_zip(data)
+        return dict(np.load(io.BytesIO(data), allow_pickle=False))
+    if data.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{"):
+        return json.loads(data)
+    saved = pickles.read(data)
+    fields = saved if isinstance(saved, dict) else getattr(saved, "state", None)
+    return fields if isinstance(fields, dict) else {}
+
+
+def _of_vecnormalize(state: dict[str, Any]) -> Normaliser:
+    statistics = state["obs_rms"]
+    by_key = statistics if isinstance(statistics, dict) else {None: statistics}
+    keys = (state.get("norm_obs_keys") or by_key) if by_key is statistics else by_key
+    epsilon, clip = (float(_array(state[name])) for name in ("epsilon", "clip_obs"))
+    scales = {key: _scale(by_key[key].state, epsilon, clip) for key in keys}
+    note = None
+    if any(_array(by_key[key].state.get("count", 1)) < 1 for key in keys):
+        note = (
+            "The normaliser has never seen an observation, so it cannot be the one from training. "
+            "Save the training environment's VecNormalize after `learn`, not a new one."
+        )
+    return Normaliser(scales, note, is_vecnormalize=True)
+
+
+def _of_statistics(moments: dict[str, Any], args: AgentArgs) -> Normaliser:
+    epsilon = _EPSILON if args.epsilon is None else args.epsilon
+    scale = _scale(moments, epsilon, args.clip_obs or math.inf)
+    if args.clip_obs:
+        return Normaliser({None: scale})
+    return Normaliser(
+        {None: scale},
+        f"The statistics are applied as (observation - mean) / sqrt(var + {epsilon:g}), with no "
+        "clipping. If training clipped the result, as VecNormalize and CleanRL do at 10, add "
+        "`--set agent_args.clip_obs=10`.",
+    )
+
+
+def _scale(moments: dict[str, Any], epsilon: float, clip: float) -> Scale:
+    with np.errstate(invalid="ignore"):  # Scale refuses the result.
+        return Scale(_array(moments["mean"]), np.sqrt(_array(moments["var"]) + epsilon), clip)
+
+
+def _array(value: Any) -> np.ndarray:
+    if isinstance(value, list):
+        return np.array([_array(item) for item in value], float)
+    return value if isinstance(value, np.ndarray) else pickles.as_array(value)

@@ -39,11 +39,12 @@ class Inert:
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if name == "_make_skeleton_class":  # How cloudpickle starts a class that it stores whole.
-            return lambda _metaclass, name, *_: _stand_in("__main__", name)
-        return _stand_in(module, name)
+            return lambda _metaclass, name, *_: stand_in("__main__", name)
+        return stand_in(module, name)
 
 
-def _stand_in(module: str, name: str) -> type[Inert]:
+def stand_in(module: str, name: str) -> type[Inert]:
+    """The class that takes the place of `module.name`."""
     return type(name, (Inert,), {"module": module})
 
 

@@ -1,39 +1,98 @@
 """What agents that come from files share: the way from the environment to the network."""
 
 from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 
 from prt_ray.agents.base import Agent
-from prt_ray.agents.files import NORMALISER
-from prt_ray.agents.normaliser import read_normaliser
-from prt_ray.agents.wrappers import Normalise
+from prt_ray.agents.normaliser import NORMALISER, Normaliser, read_normaliser
+from prt_ray.agents.spaces import as_declared, wrapper_hint, wrappers_of
+from prt_ray.agents.trained import training
+from prt_ray.agents.wrappers import Normalise, TimeFeature
 from prt_ray.agents.zoo import CONFIG, ZooConfig
 
 
 class SavedAgent(Agent):
-    def __init__(self, kind: str, files: Mapping[str, bytes], trust: bool) -> None:
+    """A model with its config.yml and normaliser.
+
+    A format's class is built as `Class(model, files, trust, behave_as)`, from the model's bytes and
+    all that `gather` found. It sets `kind`, and passes each observation through `_prepare`.
+    """
+
+    kind: str
+    """The model in a word or two, such as "PPO"."""
+    takes: ClassVar[set[str]] = set()
+    """The `agent_args` that this format reads, beside those of the normaliser."""
+    always_casts: ClassVar[bool] = False
+    """Whether observations take their space's dtype even when there is no normaliser."""
+
+    def __init__(self, files: Mapping[str, bytes], trust: bool, behave_as: str | None) -> None:
         super().__init__()
-        config = ZooConfig.read(files.get(CONFIG, b""))
-        self._wrappers = config.wrappers(trust)
-        self._normaliser = read_normaliser(files[NORMALISER]) if NORMALISER in files else None
-        stack = config.frame_stack()
-        extras = {"normaliser": self._normaliser, "wrappers": self._wrappers or stack}
+        self._as_0_1_0 = behave_as == "0.1.0"
+        self._config = ZooConfig.read(files.get(CONFIG, b""))
+        self._args = self._config.agent_args
+        # 0.1.0 let a time feature count down the registered horizon in every case.
+        self._horizon = None if self._as_0_1_0 else training(files).max_steps
+        self._wrappers = self._config.wrappers(trust, self._horizon)
+        self._stack = self._config.frame_stack()
+        self._normaliser: Normaliser | None = None
+        if NORMALISER in files:
+            self._normaliser = read_normaliser(files[NORMALISER], self._args)
+        self._space: gym.Space | None = None
+        self.notes += self._config.misspellings()
+        given = self._args.model_dump(exclude_none=True).keys()
+        if unused := sorted(given - self.takes - {"normalize", "epsilon", "clip_obs"}):
+            self.note(f"This kind of agent does not use the agent_args {', '.join(unused)}.")
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        extras = {"normaliser": self._normaliser, "wrappers": self._wrappers or self._stack}
         present = " and ".join(name for name, extra in extras.items() if extra)
-        self.description = f"{kind} with its {present}" if present else kind
-        if stack:
-            # The padding is zeros after normalising, so the normaliser goes below the stack.
-            if self._normaliser:
-                self._wrappers.append(partial(Normalise, normaliser=self._normaliser))
-                self._normaliser = None
-            self._wrappers.append(stack)
+        return f"{self.kind} with its {present}" if present else self.kind
 
     def wrap(self, env: gym.Env) -> gym.Env:
         for wrapper in self._wrappers:
             env = wrapper(env)
-        return env
+        if not self._stack:
+            return env
+        if not self._normaliser:
+            return self._stack(env)
+        # The Zoo stacks normalised frames, and others normalise the stack. The shapes tell which.
+        if self._normaliser.fits(env.observation_space):
+            as_vec_env = not self._as_0_1_0
+            return self._stack(Normalise(env, self._normaliser, as_vec_env, keep_dtype=as_vec_env))
+        return Normalise(self._stack(env), self._normaliser)
 
-    def _normalise(self, observation: Any) -> Any:
-        return self._normaliser(observation) if self._normaliser else observation
+    def check(self, env: gym.Env) -> None:
+        super().check(env)
+        space = env.observation_space
+        # 0.1.0 passed observations on as they came.
+        if (self.always_casts or self._normaliser) and not self._as_0_1_0:
+            self._space = space
+        if self._normaliser and not self._stack:
+            scale = self._normaliser.scales.get(None)
+            hint = wrapper_hint(scale.mean.shape, space.shape) if scale else ""
+            self._normaliser.check(space, hint)
+        if self._normaliser and self._normaliser.note:
+            self.note(self._normaliser.note)
+        steps = env.spec and env.spec.max_episode_steps
+        timer = next((w for w in wrappers_of(env) if isinstance(w, TimeFeature)), None)
+        if timer and steps and steps != timer.horizon and not self._horizon:
+            self.note(
+                f"The agent's time feature counts down from {timer.horizon} steps, but episodes "
+                f"have {steps}. If it was trained with {steps}, put "
+                f"`env_kwargs: {{max_episode_steps: {steps}}}` in its config.yml."
+            )
+
+    def clipped(self, observation: Any) -> list[str]:
+        return self._normaliser.clipped(observation) if self._normaliser else []
+
+    def _prepare(self, observation: Any, batch: bool = False) -> Any:
+        """An observation of the wrapped environment, or a batch of them, as the network's input."""
+        if self._space is not None:
+            observation = as_declared(observation, self._space, batch)
+        # With stacked frames, the normaliser is one of the wrappers.
+        if self._normaliser and not self._stack:
+            return self._normaliser(observation)
+        return observation

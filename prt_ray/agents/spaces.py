@@ -1,5 +1,6 @@
 """Whether an agent's spaces fit an environment's, and how to say that they do not."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +13,34 @@ from prt_ray.errors import BadInput
 def parts_of(space: spaces.Space) -> dict[Any, spaces.Space]:
     """The parts of a Dict by key; any other space under the key None."""
     return dict(space.spaces) if isinstance(space, spaces.Dict) else {None: space}
+
+
+def wrappers_of(env: gym.Env) -> Iterator[gym.Wrapper]:
+    """The outermost first."""
+    while isinstance(env, gym.Wrapper):
+        yield env
+        env = env.env
+
+
+def as_declared(observation: Any, space: spaces.Space, batch: bool = False) -> Any:
+    """An observation with the keys, shape and dtype of its space, as a VecEnv's buffer gives it."""
+    if isinstance(space, spaces.Dict):
+        return {key: as_declared(observation[key], part, batch) for key, part in space.items()}
+    values = np.asarray(observation, space.dtype)
+    if batch or values.shape == space.shape or space.shape is None:
+        return values
+    buffer = np.empty(space.shape, space.dtype)
+    buffer[...] = values
+    return buffer
+
+
+def action_bounds(env: gym.Env) -> spaces.Box | None:
+    """The bounds of continuous actions, which Gymnasium's ClipAction hides; None for others."""
+    space = env.action_space
+    for wrapper in wrappers_of(env):
+        if isinstance(wrapper, gym.wrappers.ClipAction) and wrapper.action_space is space:
+            space = wrapper.env.action_space
+    return space if isinstance(space, spaces.Box) else None
 
 
 def is_image(space: spaces.Space) -> bool:
@@ -47,15 +76,29 @@ def check_spaces(observations: spaces.Space, actions: spaces.Space, env: gym.Env
             describe_space(observations),
             describe_space(env.observation_space),
             env,
-            _wrapper_hint(observations, env.observation_space),
+            wrapper_hint(observations.shape, env.observation_space.shape),
         )
     if not _same_form(actions, env.action_space):
         raise misfit("actions", describe_space(actions), describe_space(env.action_space), env)
-    if isinstance(actions, spaces.Box) and isinstance(offered := env.action_space, spaces.Box):
-        # Other bounds mean that a rescaling wrapper is missing, and every action would be off.
-        bounds = [actions.low, actions.high], [offered.low, offered.high]
-        if not np.allclose(*bounds, rtol=1e-3):
-            raise misfit("action bounds", str(actions), str(offered), env)
+    if isinstance(actions, spaces.Box) and (offered := action_bounds(env)):
+        _check_bounds(actions, offered, env)
+
+
+def _check_bounds(trained: spaces.Box, offered: spaces.Box, env: gym.Env) -> None:
+    """Other bounds mean that a rescaling wrapper is missing, and every action would be off."""
+    # SB3 trains only with finite bounds, so its user made some up where there are none.
+    pairs = (trained.low, offered.low), (trained.high, offered.high)
+    if all((np.isclose(own, other, rtol=1e-3) | np.isinf(other)).all() for own, other in pairs):
+        return
+    clips = any(isinstance(wrapper, gym.wrappers.ClipAction) for wrapper in wrappers_of(env))
+    if clips and (trained.low <= offered.low).all() and (trained.high >= offered.high).all():
+        return
+    hint = ""
+    if np.ptp(trained.low) == np.ptp(trained.high) == 0:
+        bounds = f"min_action: {trained.low.flat[0]:g}, max_action: {trained.high.flat[0]:g}"
+        hint = _put_in_config(f"env_wrapper: {{gymnasium.wrappers.RescaleAction: {{{bounds}}}}}")
+    expected, got = (" ".join(str(box).split()) for box in (trained, offered))
+    raise misfit("action bounds", expected, got, env, hint)
 
 
 def _same_form(expected: spaces.Space, got: spaces.Space) -> bool:
@@ -77,12 +120,22 @@ def _can_observe(expected: spaces.Space, got: spaces.Space) -> bool:
     return _same_form(expected, got)
 
 
-def _wrapper_hint(expected: spaces.Space, got: spaces.Space) -> str:
-    match expected.shape, got.shape:
+def wrapper_hint(expected: tuple[int, ...] | None, got: tuple[int, ...] | None) -> str:
+    """A sentence on the wrapper that would turn one shape of observation into the other."""
+    match expected, got:
         case (wanted,), (given,) if wanted == given + 1:
             setting = "env_wrapper: sb3_contrib.common.wrappers.TimeFeatureWrapper"
         case (wanted,), (given,) if wanted > given > 0 and wanted % given == 0:
             setting = f"frame_stack: {wanted // given}"
+        case (frames, wanted), (given,) if wanted == given:
+            wrapper = f"gymnasium.wrappers.FrameStackObservation: {{stack_size: {frames}}}"
+            setting = f"env_wrapper: {{{wrapper}}}"
+        case (_,), None:
+            setting = "env_wrapper: gymnasium.wrappers.FlattenObservation"
         case _:
             return ""
+    return _put_in_config(setting)
+
+
+def _put_in_config(setting: str) -> str:
     return f" If it was trained with `{setting}`, put that line in a config.yml beside it."

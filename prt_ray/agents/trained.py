@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import gymnasium as gym
+
 from prt_ray import limits
 from prt_ray.agents.errors import reading
 from prt_ray.agents.zoo import ARGS, CONFIG, ENV_KWARGS, read_settings
@@ -49,8 +51,16 @@ def training(files: Mapping[str, bytes]) -> Training:
     steps = env_args.pop("max_episode_steps", None)
     if steps is not None:
         steps = _horizon(steps, source)
-    env_id = args.get("env")
-    return Training(env_id if isinstance(env_id, str) and env_id else None, env_args, steps, notes)
+    env_id, packages = args.get("env"), args.get("gym_packages")
+    if not (isinstance(env_id, str) and env_id):
+        return Training(None, env_args, steps, notes)
+    # Importing them would run code that the agent's files chose.
+    if isinstance(packages, list) and packages and env_id not in gym.registry:
+        notes.append(
+            f"The agent's {ARGS} says that a package registers {env_id}. To import it, add "
+            f"`--env {str(packages[0])[:80]}:{env_id}`."
+        )
+    return Training(env_id, env_args, steps, notes)
 
 
 def _plain(arguments: Any, name: str) -> dict[str, Any]:

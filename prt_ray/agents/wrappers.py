@@ -6,8 +6,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from prt_ray import limits
 from prt_ray.agents.normaliser import Normaliser
-from prt_ray.agents.spaces import describe_space, is_image, parts_of
+from prt_ray.agents.spaces import as_declared, describe_space, is_image, parts_of
 from prt_ray.errors import BadInput
 
 
@@ -16,20 +17,36 @@ def _space_of(parts: dict[Any, spaces.Space]) -> spaces.Space:
 
 
 class Normalise(gym.ObservationWrapper):
-    """VecNormalize with its statistics frozen, and rewards left as they are."""
+    """VecNormalize with its statistics frozen, and rewards left as they are.
 
-    def __init__(self, env: gym.Env, normaliser: Normaliser) -> None:
+    `keep_dtype` is for frames that are stacked above it: SB3 stacks them in the raw space's dtype,
+    even if that is an integer.
+    """
+
+    def __init__(
+        self, env: gym.Env, normaliser: Normaliser, cast: bool = True, keep_dtype: bool = False
+    ) -> None:
         super().__init__(env)
         normaliser.check(env.observation_space)
-        self._normaliser = normaliser
-        scaled = {
-            key: spaces.Box(-scale.clip, scale.clip, scale.mean.shape)
-            for key, scale in normaliser.scales.items()
-        }
-        self.observation_space = _space_of(parts_of(env.observation_space) | scaled)
+        self._normaliser, self._cast = normaliser, cast
+        parts = parts_of(env.observation_space)
+        for key, scale in normaliser.scales.items():
+            if is_image(parts[key]) or not keep_dtype:
+                parts[key] = spaces.Box(-scale.clip, scale.clip, scale.mean.shape)
+        self.observation_space = _space_of(parts)
 
     def observation(self, observation: Any) -> Any:
+        if self._cast:
+            observation = as_declared(observation, self.env.observation_space)
         return self._normaliser(observation)
+
+
+class ClipAction(gym.wrappers.ClipAction):
+    """It keeps the bounds, as Gymnasium's did before 1.0. SB3 cannot train without them."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self.action_space = env.action_space
 
 
 class FrameStack(gym.ObservationWrapper):
@@ -65,14 +82,22 @@ class FrameStack(gym.ObservationWrapper):
 
     def _push(self, key: str | None, frame: Any) -> np.ndarray:
         oldest, *kept = self._frames[key]
-        self._frames[key] = [*kept, np.array(frame, oldest.dtype)]
+        newest = np.empty_like(oldest)
+        newest[...] = frame
+        self._frames[key] = [*kept, newest]
         return np.concatenate(self._frames[key], self._axes[key])
 
 
 class TimeFeature(gym.ObservationWrapper):
     """sb3-contrib's TimeFeatureWrapper: appends the share of the episode that is left."""
 
-    def __init__(self, env: gym.Env, max_steps: int = 1000, test_mode: bool = False) -> None:
+    def __init__(
+        self,
+        env: gym.Env,
+        max_steps: int = 1000,
+        test_mode: bool = False,
+        trained_steps: int | None = None,
+    ) -> None:
         super().__init__(env)
         parts = parts_of(env.observation_space)
         self._key = None if None in parts else "observation"
@@ -86,9 +111,10 @@ class TimeFeature(gym.ObservationWrapper):
         low, high = np.append(space.low, self._dtype(0)), np.append(space.high, self._dtype(1))
         timed = spaces.Box(low, high, dtype=self._dtype)
         self.observation_space = _space_of(parts | {self._key: timed})
-        # A campaign may shorten episodes, but the agent learnt the registered horizon.
+        # A campaign may shorten episodes, but the agent learnt the horizon of its training.
         spec = env.spec and gym.registry.get(env.spec.id, env.spec)
-        self._horizon = (spec and spec.max_episode_steps) or int(max_steps)
+        steps = trained_steps or (spec and spec.max_episode_steps)
+        self.horizon = int(max_steps) if not steps or trained_steps == limits.STEPS else steps
         self._frozen = test_mode
         self._steps = 0
 
@@ -101,7 +127,7 @@ class TimeFeature(gym.ObservationWrapper):
         return super().step(action)
 
     def observation(self, observation: Any) -> Any:
-        left = self._dtype(1 if self._frozen else 1 - self._steps / self._horizon)
+        left = self._dtype(1 if self._frozen else 1 - self._steps / self.horizon)
         if self._key is None:
             return np.append(observation, left)
         return {**observation, self._key: np.append(observation[self._key], left)}

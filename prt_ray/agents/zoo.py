@@ -1,5 +1,7 @@
 """The part of an RL Zoo `config.yml` that decides what the agent observes."""
 
+import difflib
+import importlib.util
 import pkgutil
 import re
 from collections.abc import Callable
@@ -10,8 +12,10 @@ from typing import Any
 import gymnasium as gym
 import yaml
 
+from prt_ray.agents.args import AgentArgs
+from prt_ray.agents.base import GIVE_STATISTICS
 from prt_ray.agents.errors import NeedsTrust, reading
-from prt_ray.agents.wrappers import FrameStack, TimeFeature
+from prt_ray.agents.wrappers import ClipAction, FrameStack, TimeFeature
 from prt_ray.errors import BadInput, describe
 
 Wrapper = Callable[[gym.Env], gym.Env]
@@ -22,12 +26,30 @@ _MOST_FRAMES = 1_000
 _LIBRARIES = {"gym", "gymnasium", "stable_baselines3", "sb3_contrib", "rl_zoo3", "utils"}
 _KNOWN_WRAPPERS: dict[str, Callable[..., gym.Env]] = {
     "TimeFeatureWrapper": TimeFeature,
-    "FlattenObservation": gym.wrappers.FlattenObservation,
-    "FilterObservation": gym.wrappers.FilterObservation,
-    "RescaleAction": gym.wrappers.RescaleAction,
-    "ClipAction": gym.wrappers.ClipAction,
+    "ClipAction": ClipAction,
+    **{
+        name: getattr(gym.wrappers, name)
+        for name in (
+            *("FlattenObservation", "FilterObservation", "FrameStackObservation", "TimeLimit"),
+            *("TimeAwareObservation", "RescaleObservation", "RescaleAction"),
+        )
+    },
 }
-_BYSTANDERS = {"Monitor", "VecMonitor", "VecCheckNan", "RecordEpisodeStatistics"}
+# They leave the agent's observations and actions alone. Returns are taken inside all wrappers,
+# and `predict` transposes images itself.
+_WITHOUT_EFFECT = {
+    *("Monitor", "VecMonitor", "VecCheckNan", "RecordEpisodeStatistics", "VecTransposeImage"),
+    *("NormalizeReward", "ClipReward", "DelayedRewardWrapper"),
+}
+_RENAMED_PACKAGES = {"utils": "rl_zoo3", "gym": "gymnasium"}
+_SETTINGS = [
+    "env_wrapper",
+    "vec_env_wrapper",
+    "frame_stack",
+    "normalize",
+    "env_kwargs",
+    "agent_args",
+]
 
 
 class _Loader(yaml.SafeLoader):
@@ -59,6 +81,8 @@ def read_settings(data: bytes, what: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class ZooConfig:
+    """A config.yml, as the Zoo wrote it or as a user writes a few lines of one."""
+
     settings: dict[str, Any]
 
     @classmethod
@@ -68,6 +92,8 @@ class ZooConfig:
     @property
     def normalises(self) -> bool | None:
         """Whether observations were normalised; None if the file does not tell."""
+        if (stated := self.agent_args.normalize) is not None:
+            return stated
         match self.settings.get("normalize"):
             case None:
                 return None
@@ -79,14 +105,34 @@ class ZooConfig:
                 return bool(value)
 
     @property
+    def normalises_only_rewards(self) -> bool:
+        options = self.settings.get("normalize")
+        return not self.normalises and isinstance(options, str | dict) and "norm_obs" in options
+
+    @property
+    def agent_args(self) -> AgentArgs:
+        return AgentArgs.read(self.settings.get("agent_args"))
+
+    def misspellings(self) -> list[str]:
+        """A note on each key that is ignored, but looks like one that is not."""
+        notes = []
+        for key in map(str, self.settings.keys() - set(_SETTINGS)):
+            if near := difflib.get_close_matches(key.lower(), _SETTINGS, n=1, cutoff=0.85):
+                notes.append(
+                    f"The agent's config.yml has '{key}', which is ignored. "
+                    f"Did you mean '{near[0]}'?"
+                )
+        return sorted(notes)
+
+    @property
     def is_complete(self) -> bool:
         """Whether the Zoo wrote it, so that what it leaves out was not used."""
         return {"policy", "n_timesteps"} <= self.settings.keys()
 
-    def wrappers(self, trust: bool) -> list[Wrapper]:
+    def wrappers(self, trust: bool, horizon: int | None) -> list[Wrapper]:
         """What lay between the environment and the normaliser, innermost first."""
         with reading("The wrappers in the agent's config.yml", "Restore the Zoo's own file."):
-            found = [_wrapper(*entry, trust) for entry in self._entries("env_wrapper")]
+            found = [_wrapper(*entry, trust, horizon) for entry in self._entries("env_wrapper")]
             found += [_vec_wrapper(*entry) for entry in self._entries("vec_env_wrapper")]
         return [wrapper for wrapper in found if wrapper]
 
@@ -111,21 +157,34 @@ def _library_name(path: str) -> str | None:
     return parts[-1] if parts[0] in _LIBRARIES else None
 
 
-def _wrapper(path: str, arguments: dict[str, Any], trust: bool) -> Wrapper | None:
+def _wrapper(
+    path: str, arguments: dict[str, Any], trust: bool, horizon: int | None
+) -> Wrapper | None:
     name = _library_name(path)
-    if name in _BYSTANDERS:
+    if name in _WITHOUT_EFFECT:
         return None
+    if name == "TimeFeatureWrapper":
+        arguments = arguments | {"trained_steps": horizon}
     if name in _KNOWN_WRAPPERS:
         return partial(_apply, path, _KNOWN_WRAPPERS[name], arguments)
+    if name == "NormalizeObservation" and not trust:
+        raise BadInput(
+            f"The agent's config.yml names {path}, whose statistics no checkpoint holds. Remove "
+            f"that line. {GIVE_STATISTICS}."
+        )
     if not trust:
         raise NeedsTrust(f"its config.yml names the wrapper {path}")
-    with reading(f"The agent's wrapper {path}", "Install its package on every node."):
-        return partial(_apply, path, pkgutil.resolve_name(path), arguments)
+    package, dot, rest = path.partition(".")
+    if package in _RENAMED_PACKAGES and not importlib.util.find_spec(package):
+        package = _RENAMED_PACKAGES[package]
+    fix = f"Install {package} on every node, or add its source to the campaign's `include`."
+    with reading(f"The agent's wrapper {path}", fix):
+        return partial(_apply, path, pkgutil.resolve_name(package + dot + rest), arguments)
 
 
 def _vec_wrapper(path: str, arguments: dict[str, Any]) -> Wrapper | None:
     name = _library_name(path)
-    if name in _BYSTANDERS:
+    if name in _WITHOUT_EFFECT:
         return None
     if name == "VecFrameStack":
         return _stack(**arguments)

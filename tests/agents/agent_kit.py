@@ -5,6 +5,7 @@ import io
 import json
 import os
 import pickle
+import warnings
 import zipfile
 
 import gymnasium as gym
@@ -20,6 +21,7 @@ from prt_ray import agents
 
 VECTOR = spaces.Box(-5, 9, (5,), np.float64)
 TORQUES = spaces.Box(np.float32([-2, -0.1]), np.float32([3, 0.1]))
+UNBOUNDED = spaces.Box(-np.inf, np.inf, (2,))
 CHOICE = spaces.Discrete(3)
 IMAGE = spaces.Box(0, 255, (36, 36, 1), np.uint8)
 
@@ -77,14 +79,20 @@ def save_normalised(path, normaliser, algorithm=PPO, make_env=Noise, **settings)
     return model
 
 
-def load(path, vecnormalize=None, trust=False):
-    return agents.load(agents.gather(path, vecnormalize), trust)
+def load(path, vecnormalize=None, trust=False, **agent_args):
+    return agents.load(agents.gather(path, vecnormalize, agent_args), trust)
+
+
+def checked(agent, env):
+    """The environment as the agent sees it."""
+    env = agent.wrap(env)
+    agent.check(env)
+    return env
 
 
 def play(agent, env, steps=12, seed=0):
     """The actions of one episode, cut short."""
-    env = agent.wrap(env)
-    agent.check(env)
+    env = checked(agent, env)
     policy, actions = agent.policy(), []
     observation, _ = env.reset(seed=seed)
     for _ in range(steps):
@@ -160,3 +168,70 @@ def onnx_model(nodes, constants, input_shape):
 def linear_onnx(weight, batch=("batch",)):
     product = onnx.helper.make_node("MatMul", ["x", "w"], ["y"])
     return onnx_model([product], {"w": np.float32(weight)}, [*batch, len(weight)])
+
+
+class Recurrent(torch.nn.Module):
+    """An LSTM actor with its state as inputs and outputs, as Isaac Lab exports it to ONNX."""
+
+    def __init__(self, inputs=5, outputs=2):
+        super().__init__()
+        self.rnn, self.head = torch.nn.LSTM(inputs, 6), torch.nn.Linear(6, outputs)
+
+    def forward(self, observation, hidden, cell):
+        features, (hidden, cell) = self.rnn(observation.unsqueeze(0), (hidden, cell))
+        return self.head(features.squeeze(0)), hidden, cell
+
+
+class Remembering(torch.nn.Module):
+    """The same actor with its state inside, as Isaac Lab exports it to TorchScript."""
+
+    def __init__(self, actor):
+        super().__init__()
+        self.actor = actor
+        self.register_buffer("hidden", torch.zeros(1, 1, 6))
+        self.register_buffer("cell", torch.zeros(1, 1, 6))
+
+    def forward(self, observation):
+        action, hidden, cell = self.actor(observation, self.hidden, self.cell)
+        self.hidden[:] = hidden
+        self.cell[:] = cell
+        return action
+
+    @torch.jit.export
+    def reset(self):
+        self.hidden[:] = 0.0
+        self.cell[:] = 0.0
+
+
+class Deterministic(torch.nn.Module):
+    """An SB3 policy or actor, made ready for export as SB3's manual does it."""
+
+    def __init__(self, policy):
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, observation):
+        return self.policy(observation, deterministic=True)
+
+
+def export_onnx(module, path, *inputs, **options):
+    with warnings.catch_warnings(action="ignore"):
+        torch.onnx.export(module, inputs or (torch.zeros(1, 5),), path, dynamo=False, **options)
+    return path
+
+
+def export_script(module, path, example=None):
+    """It is traced if there is an example, and else scripted."""
+    with warnings.catch_warnings(action="ignore"):
+        if example is None:
+            torch.jit.script(module).save(path)
+        else:
+            torch.jit.trace(module, example, check_trace=False).save(path)
+    return path
+
+
+@torch.no_grad()
+def play_with_torch(network, env, steps=12):
+    """The network's own outputs, for an environment that ignores its actions."""
+    observations = [env.reset(seed=0)[0], *(env.step(None)[0] for _ in range(steps - 1))]
+    return [network(torch.tensor(seen).float()[None])[0].numpy() for seen in observations]

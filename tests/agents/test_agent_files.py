@@ -111,7 +111,7 @@ def test_the_users_choice_wins(lay_out, stock):
 def test_a_packed_zoo_folder_and_a_copy_of_the_result_give_the_same_files(lay_out):
     folder = lay_out(ZOO_RUN)
     files = agents.gather(folder / "run", None)
-    assert files.keys() == {"model.zip", "vecnormalize.pkl", "config.yml"}
+    assert files.keys() == {"model.zip", "vecnormalize.pkl", "config.yml", "args.yml"}
     (folder / "packed.zip").write_bytes(pack({n: (folder / n).read_bytes() for n in ZOO_RUN}))
     assert agents.gather(folder / "packed.zip", None) == files
     shutil.rmtree(folder / "run")

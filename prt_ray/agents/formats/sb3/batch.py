@@ -14,7 +14,7 @@ from prt_ray.agents.base import BatchPolicy
 from prt_ray.agents.exact import Layer, batched
 from prt_ray.agents.spaces import is_image
 
-# From the network's outputs to actions, and to a mask of the rows that it cannot vouch for.
+# From the network's outputs to actions, and to a mask of the rows that SB3 must decide itself.
 Head = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | None]]
 
 # SB3 picks by probability. Logits nearer than this might round to equal probabilities.
@@ -51,7 +51,7 @@ def _acting_layers(network: Any) -> list[Layer] | None:
         case "ActorCriticPolicy":
             squash = [torch.tanh] if getattr(network.action_dist, "bijector", None) else []
             return [*network.mlp_extractor.policy_net, network.action_net, *squash]
-        case "SACPolicy" | "TQCPolicy":
+        case "SACPolicy" | "TQCPolicy" | "CrossQPolicy":
             mean = network.actor.mu
             mean_layers = mean if isinstance(mean, torch.nn.Sequential) else [mean]
             return [*network.actor.latent_pi, *mean_layers, torch.tanh]

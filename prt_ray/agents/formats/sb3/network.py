@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import io
 import itertools
 import pickle
 import pkgutil
@@ -17,17 +16,15 @@ from stable_baselines3.common import torch_layers
 from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 
-from prt_ray import limits
 from prt_ray.agents import pickles
-from prt_ray.agents.checkpoint import Checkpoint, open_archive
 from prt_ray.agents.errors import NeedsTrust, reading
+from prt_ray.agents.formats.sb3.checkpoint import Checkpoint
+from prt_ray.agents.weights import Weights, plain_name, read_tensors, require_small, require_sound
 from prt_ray.errors import BadInput
-
-Weights = dict[str, torch.Tensor]
 
 _POLICY_MODULES = re.compile(
     r"stable_baselines3\.(common|dqn|sac|td3)\.policies"
-    r"|sb3_contrib\.(ars|qrdqn|tqc|common\.recurrent)\.policies"
+    r"|sb3_contrib\.(ars|crossq|qrdqn|tqc|common\.recurrent)\.policies"
 )
 # The classes that `policy_kwargs` may name without the user's trust.
 _LAYERS = {
@@ -50,7 +47,8 @@ _MOST_VALUES_IN_A_SETTING = 10_000
 def build_policy(checkpoint: Checkpoint, trust: bool) -> BasePolicy:
     # Libraries warn of matters that concern only training.
     with reading("The checkpoint's policy"), warnings.catch_warnings(action="ignore"):
-        weights = _read_weights(checkpoint.weights())
+        weights = dict(read_tensors(checkpoint.weights()))
+        require_small(weights)
         try:
             policy_class, settings = _policy_class(checkpoint), _policy_settings(checkpoint)
         except NeedsTrust:
@@ -80,22 +78,6 @@ def _library_base(policy_class: type) -> type:
     return next(base for base in policy_class.__mro__ if _POLICY_MODULES.fullmatch(base.__module__))
 
 
-def _read_weights(data: bytes) -> Weights:
-    if data.startswith(b"PK"):
-        open_archive(data)  # It is a zip of its own, and the same limits hold.
-    try:
-        weights = dict(torch.load(io.BytesIO(data), map_location="cpu", weights_only=True))
-    except pickle.UnpicklingError:
-        # Torch's own message advises turning the protection off.
-        raise ValueError("policy.pth is damaged, or holds more than tensors") from None
-    if sum(tensor.nbytes for tensor in weights.values()) > limits.UNPACKED_CHECKPOINT_BYTES:
-        raise BadInput(
-            "The checkpoint's weights are over the limit of "
-            f"{limits.UNPACKED_CHECKPOINT_BYTES // limits.MIB} MiB. Use a smaller network."
-        )
-    return weights
-
-
 def _policy_class(checkpoint: Checkpoint) -> type[BasePolicy]:
     named = checkpoint.setting("policy_class")
     if named is None:
@@ -104,7 +86,8 @@ def _policy_class(checkpoint: Checkpoint) -> type[BasePolicy]:
         if "maskable" in named.module:
             raise BadInput(
                 "A MaskablePPO agent needs action masks, which its checkpoint does not hold. "
-                "Write the agent as a Python callable that supplies them."
+                "Write the agent as a Python callable that works them out from the observation "
+                "and passes them to `predict`."
             )
         if _POLICY_MODULES.fullmatch(named.module) and named.__name__.isidentifier():
             found = pkgutil.resolve_name(f"{named.module}:{named.__name__}")
@@ -202,6 +185,12 @@ def _no_larger_than(weights: Weights) -> Iterator[None]:
 
 def _set_weights(policy: BasePolicy, weights: Weights) -> None:
     wanted = policy.state_dict()
+    # A user's own network may really have a part called `module`.
+    own = {plain_name(name): name for name in wanted}
+    weights = {
+        name if name in wanted else own.get(plain_name(name), plain_name(name)): tensor
+        for name, tensor in weights.items()
+    }
     for name in wanted.keys() - weights.keys():
         # The names before SB3 1.7, and in the first release of ARS.
         old = name.removeprefix("pi_").replace("action_net.0.", "action_net.")
@@ -211,9 +200,5 @@ def _set_weights(policy: BasePolicy, weights: Weights) -> None:
     for name in sorted(wanted.keys() | weights.keys()):
         if name not in fitting and not _TRAINING_WEIGHTS.match(name):
             raise ValueError(f"its weight {name} does not match its settings")
-        if name in fitting and fitting[name].isnan().any():
-            raise BadInput(
-                f"The checkpoint's weight {name} holds NaN, so its training diverged. "
-                "Use an earlier checkpoint."
-            )
+    require_sound(fitting)
     policy.load_state_dict(fitting, strict=False)

@@ -1,0 +1,299 @@
+"""An agent in an ONNX file. It may keep its weights beside it, and have a recurrent state."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+import onnx
+
+from prt_ray import limits
+from prt_ray.agents.errors import reading
+from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network
+from prt_ray.agents.spaces import is_image, parts_of
+from prt_ray.errors import BadInput, did_you_mean
+
+log = logging.getLogger(__name__)
+
+_FLOATS = {"float": "float32", "double": "float64"}
+_RANDOM = re.compile(r"Random(Normal|Uniform)(Like)?|Multinomial|Bernoulli")
+_KEEP_RANGE = {"Identity", "Reshape", "Squeeze", "Unsqueeze", "Flatten", "Cast", "Clip", "Slice"}
+_DIRECTIONS = {"in", "out", "input", "output", "prev", "next", "new", "old"}
+# It tells SB3's LSTM to clear its state, which starts at zero in any case.
+_EPISODE_START = re.compile(r"episode_?starts?")
+
+
+class OnnxAgent(ExportedAgent):
+    kind = "ONNX network"
+    takes: ClassVar[set[str]] = {"rescale", "output", "state"}
+
+    def __init__(
+        self, model: bytes, files: Mapping[str, bytes], trust: bool, behave_as: str | None
+    ) -> None:
+        super().__init__(files, trust, behave_as)
+        with reading("The ONNX file", "Copy or export it again."):
+            self._session = _open_session(model)
+            self._graph = onnx.load_model_from_string(model).graph
+            self._inputs = {given.name: given for given in self._session.get_inputs()}
+            self._outputs = {given.name: given for given in self._session.get_outputs()}
+            self._dtypes = {name: _dtype(given.type) for name, given in self._inputs.items()}
+            self._expects = ", ".join(f"{name} {x.shape}" for name, x in self._inputs.items())
+            if not (self._inputs and self._outputs):
+                raise ValueError("it has no input or no output")
+        state = self._args.state or {}
+        for names, known in ((state, self._inputs), ([*state.values()], self._outputs)):
+            for name in names:
+                _require_among(name, known)
+        if self._args.output:
+            _require_among(self._args.output, self._outputs)
+
+    def wrap(self, env: gym.Env) -> gym.Env:
+        # 0.1.0 always wrapped the environment, and so made a new one for each episode.
+        return gym.Wrapper(super().wrap(env)) if self._as_0_1_0 else super().wrap(env)
+
+    def check(self, env: gym.Env) -> None:
+        self._connect(env.observation_space)
+        # 0.1.0 played a network that samples.
+        if not self._as_0_1_0 and (operator := _random_operator(self._graph, self._output)):
+            steady = [name for name in self._outputs if name.startswith("deterministic")]
+            choose = f" Or add `--set agent_args.output={steady[0]}`." if steady else ""
+            raise BadInput(
+                f"The ONNX network samples its actions ({operator}), {EXPORT_DETERMINISTIC}{choose}"
+            )
+        self._ends_in_tanh = _last_operator(self._graph, self._output) == "Tanh"
+        super().check(env)
+
+    def _connect(self, space: gym.Space) -> None:
+        """Decide which inputs take the observation, and which take an output of the last step."""
+        parts = parts_of(space)
+        state = dict(self._args.state or _paired_by_name(self._inputs, self._outputs, parts))
+        free = [name for name in self._inputs if name not in state]
+        self._flags = [name for name in free[1:] if _EPISODE_START.fullmatch(name)]
+        self._keys: dict[str, str | None] = {name: name for name in free if name in parts}
+        if not self._keys:
+            self._keys = dict.fromkeys(free[:1])
+            shape = self._inputs[free[0]].shape[-1:] if free else []
+            self._input_shape = tuple(shape) if all(isinstance(n, int) for n in shape) else None
+        spare = [name for name in self._outputs if name not in state.values()]
+        self._output = self._args.output or next(iter(spare or self._outputs))
+        unfed = [name for name in free if name not in self._keys and name not in self._flags]
+        self._state = state | self._paired_by_order(unfed, [n for n in spare if n != self._output])
+        # An SB3 network takes images with their channels first.
+        self._transposed = {
+            name
+            for name, key in self._keys.items()
+            if key in parts and _wants_channels_first(self._inputs[name].shape, parts[key])
+        }
+
+    def _paired_by_order(self, inputs: list[str], outputs: list[str]) -> dict[str, str]:
+        if not inputs:
+            return {}
+        takers = [self._inputs[name] for name in inputs]
+        outputs = [n for n in outputs if any(_can_feed(self._outputs[n], x) for x in takers)]
+        if len(outputs) != len(inputs):
+            raise BadInput(
+                f"The ONNX network has inputs that the observation does not fill: "
+                f"{', '.join(inputs)}. For a Dict observation, name the inputs after its keys. For "
+                f"a recurrent state, say which of the outputs ({', '.join(self._outputs)}) feeds "
+                f'each, as in `--set \'agent_args.state."{inputs[0]}"="OUTPUT"\'`.'
+            )
+        pairs = dict(zip(inputs, outputs, strict=True))
+        self.note(
+            "The ONNX network's recurrent state is paired by order: "
+            + ", ".join(f"output {output} feeds input {name}" for name, output in pairs.items())
+            + ". `agent_args.state` sets the pairs."
+        )
+        return pairs
+
+    def _network(self) -> Network:
+        feed = {
+            name: np.zeros(_sizes(self._inputs[name].shape), self._dtypes[name])
+            for name in [*self._state, *self._flags]
+        }
+        wanted = [self._output, *self._state.values()]
+        ranks = {name: len(self._inputs[name].shape) for name in self._keys}
+
+        def run(observation: Any) -> np.ndarray:
+            for name, key in self._keys.items():
+                part = observation if key is None else observation[key]
+                value = np.asarray(part, self._dtypes[name])
+                if name in self._transposed:
+                    value = value.transpose(2, 0, 1)
+                # A rank of 0 also stands for a shape that the file does not declare.
+                missing = ranks[name] - value.ndim if ranks[name] else min(value.ndim, 1)
+                feed[name] = value.reshape((1,) * missing + value.shape)
+            output, *state = self._session.run(wanted, feed)
+            feed.update(zip(self._state, state, strict=True))
+            return output
+
+        return run
+
+
+def _require_among(name: str, known: Mapping[str, Any]) -> None:
+    if name not in known:
+        raise BadInput(
+            f"agent_args names '{name}', which the ONNX network lacks. {did_you_mean(name, known)}"
+        )
+
+
+def _paired_by_name(
+    inputs: Mapping[str, Any], outputs: Mapping[str, Any], observed: Mapping[Any, Any]
+) -> dict[str, str]:
+    """Such as h_in with h_out, or state with next_state."""
+
+    def stem(name: str) -> list[str]:
+        return [word for word in re.findall(r"[a-z]+|\d+", name.lower()) if word not in _DIRECTIONS]
+
+    pairs = {}
+    for name in inputs:
+        partners = [output for output in outputs if any(map(str.isalpha, stem(output)))]
+        partners = [output for output in partners if stem(output) == stem(name)]
+        if len(partners) == 1 and name not in observed:
+            pairs[name] = partners[0]
+    # The observation needs an input, and the action an output.
+    return pairs if len(pairs) < min(len(inputs), len(outputs)) else {}
+
+
+def _can_feed(output: Any, given: Any) -> bool:
+    if not output.shape:  # The file does not declare it.
+        return output.type == given.type
+    sizes = zip(output.shape, given.shape, strict=False)
+    return (output.type, len(output.shape)) == (given.type, len(given.shape)) and all(
+        a == b for a, b in sizes if isinstance(a, int) and isinstance(b, int)
+    )
+
+
+def _sizes(shape: list[Any]) -> list[int]:
+    """An axis of any size is the batch's or the sequence's."""
+    return [size if isinstance(size, int) else 1 for size in shape]
+
+
+def _wants_channels_first(shape: list[Any], space: gym.Space) -> bool:
+    if not (is_image(space) and space.shape):
+        return False
+    height, width, channels = space.shape
+    return space.shape != tuple(shape[-3:]) == (channels, height, width)
+
+
+def _dtype(onnx_type: str) -> np.dtype:
+    name = onnx_type.removeprefix("tensor(").removesuffix(")")
+    return np.dtype(_FLOATS.get(name, name))
+
+
+def _nested(message: Any, kind: type) -> Iterator[Any]:
+    """Every message of this kind in a protobuf message, at any depth."""
+    if isinstance(message, kind):
+        yield message
+    for field in message.DESCRIPTOR.fields:
+        if field.message_type:
+            value = getattr(message, field.name)
+            if not hasattr(value, "DESCRIPTOR"):
+                for item in value:
+                    yield from _nested(item, kind)
+            elif message.HasField(field.name):
+                yield from _nested(value, kind)
+
+
+def _random_operator(graph: Any, output: str) -> str | None:
+    """An operator that draws random numbers on which `output` depends."""
+    needed = {output}
+    for node in reversed(graph.node):
+        if needed.intersection(node.output):
+            for inner in _nested(node, onnx.NodeProto):
+                if _RANDOM.fullmatch(inner.op_type):
+                    return inner.op_type
+                needed.update(inner.input)
+    return None
+
+
+def _last_operator(graph: Any, output: str) -> str | None:
+    for node in reversed(graph.node):
+        if output in node.output:
+            if node.op_type not in _KEEP_RANGE:
+                return node.op_type
+            output = node.input[0]
+    return None
+
+
+def with_external_data(path: Path, data: bytes) -> bytes:
+    """The model with the weights inside that it keeps in other files."""
+    model = onnx.load_model_from_string(data)
+    tensors = [t for t in _nested(model, onnx.TensorProto) if t.data_location == t.EXTERNAL]
+    places = [{entry.key: entry.value for entry in tensor.external_data} for tensor in tensors]
+    locations = {place["location"] for place in places}
+    files: dict[str, bytes] = {}
+    size = len(data)
+    for tensor, place in zip(tensors, places, strict=True):
+        if (location := place["location"]) not in files:
+            files[location] = _read_weights(path, location, is_only=len(locations) == 1)
+        start = int(place.get("offset", 0))
+        length = int(place.get("length", len(files[location]) - start))
+        if not 0 <= start <= start + length <= len(files[location]):
+            raise BadInput(
+                f"The weights file {location} is too short for {path}. Copy both files again, "
+                "from the same export."
+            )
+        if (size := size + length) > limits.CHECKPOINT_BYTES:
+            raise BadInput(
+                f"The agent {path} and its weights are over the limit of "
+                f"{limits.CHECKPOINT_BYTES // limits.MIB} MiB. Use a smaller network."
+            )
+        tensor.raw_data = files[location][start : start + length]
+        tensor.ClearField("external_data")
+        tensor.ClearField("data_location")
+    return model.SerializeToString() if tensors else data
+
+
+def _read_weights(model: Path, location: str, is_only: bool) -> bytes:
+    if Path(location).is_absolute() or ".." in Path(location).parts:
+        raise BadInput(
+            f"The agent {model} keeps its weights outside its own folder, in {location}. Export it "
+            "again, with the weights beside it or inside it (`external_data=False`)."
+        )
+    # The model names its weights file, and goes on naming the old one when both are renamed.
+    named, namesake = model.parent / location, Path(f"{model}.data")
+    paths = [path for path in ({named, namesake} if is_only else {named}) if path.is_file()]
+    contents = {limits.read_file(path, limits.CHECKPOINT_BYTES, "weights file") for path in paths}
+    if not contents:
+        raise BadInput(
+            f"The agent {model} keeps its weights in {location}, which does not lie beside it. "
+            "Copy that file too."
+        )
+    if len(contents) > 1:
+        raise BadInput(
+            f"The weights of {model} may be in {named}, which it names, or in {namesake}. Move the "
+            "agent and its own weights to a folder of their own."
+        )
+    return contents.pop()
+
+
+def _open_session(model: bytes) -> Any:
+    # ONNX Runtime reports its use to its maker unless this is set before it is imported.
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 4  # Its errors are raised as well.
+    # A small file can declare huge tensors. Only this arena bounds them; folding goes round it.
+    arena = onnxruntime.OrtArenaCfg({"max_mem": limits.UNPACKED_CHECKPOINT_BYTES})
+    memory = onnxruntime.OrtMemoryInfo(
+        "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
+    )
+    try:
+        onnxruntime.create_and_register_allocator(memory, arena)
+    except RuntimeError as error:
+        log.debug("An earlier agent has registered the arena: %s", error)
+    options.add_session_config_entry("session.use_env_allocators", "1")
+    return onnxruntime.InferenceSession(
+        model,
+        options,
+        providers=["CPUExecutionProvider"],
+        disabled_optimizers=["ConstantFolding"],
+        enable_fallback=False,
+    )

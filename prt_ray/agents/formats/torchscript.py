@@ -1,0 +1,141 @@
+"""An agent in a TorchScript file, as rsl_rl and Isaac Lab export it. It may keep a state inside."""
+
+import copy
+import io
+import logging
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from prt_ray.agents import archives
+from prt_ray.agents.errors import NeedsTrust, reading
+from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network
+from prt_ray.agents.formats.tensor_maths import beyond_tensor_maths
+from prt_ray.errors import BadInput
+
+log = logging.getLogger(__name__)
+
+_RESETS = ("reset_memory", "reset")
+_KEEP_RANGE = re.compile(
+    r"prim::TupleConstruct|aten::(reshape|view|squeeze|unsqueeze|flatten|to|clamp|detach)"
+)
+
+
+class TorchScriptAgent(ExportedAgent):
+    kind = "TorchScript network"
+    _expects = "what its forward method takes"
+
+    def __init__(
+        self, model: bytes, files: Mapping[str, bytes], trust: bool, behave_as: str | None
+    ) -> None:
+        super().__init__(files, trust, behave_as)
+        # Each worker has one core, and the bits of a sum depend on how it is split.
+        torch.set_num_threads(1)
+        with reading("The TorchScript file", "Copy or export it again."):
+            members = _members(model)
+            if not trust and (found := beyond_tensor_maths(members)):
+                raise NeedsTrust(f"its TorchScript is more than tensor maths, since it {found}")
+            # Torch gets a new zip of the members that were checked, and so can find no others.
+            self._archive = archives.pack({f"model/{n}": data for n, data in members.items()})
+            self._has_constants = any(name.startswith("constants/") for name in members)
+            self._module = _load(self._archive)
+            self._options = _options(self._module)
+            self._ends_in_tanh = _last_operator(self._module) == "aten::tanh"
+        floats = (p.dtype for p in self._module.parameters() if p.is_floating_point())
+        self._dtype = next(floats, torch.float32)
+        self._is_batched = True
+
+    def _probe(self, observation: Any) -> np.ndarray:
+        with torch.random.fork_rng(devices=[]):
+            before = torch.get_rng_state()
+            try:
+                output = super()._probe(observation)
+            except RuntimeError as error:
+                log.info("The network fails on a batch of one, so it gets no batch axis: %s", error)
+                self._is_batched = False
+                try:
+                    output = super()._probe(observation)
+                except RuntimeError:
+                    self._is_batched = True
+                    raise error from None
+            if not torch.equal(before, torch.get_rng_state()):
+                raise BadInput(f"The {self.kind} samples its actions, {EXPORT_DETERMINISTIC}")
+        return output
+
+    def _network(self) -> Network:
+        # Copies share their constants, and a traced module may keep its state in those.
+        module = _load(self._archive) if self._has_constants else copy.deepcopy(self._module)
+        for name in _RESETS:
+            if hasattr(module, name) and not _required(getattr(module, name)):
+                _call(getattr(module, name))
+        forward = module.forward
+
+        def run(observation: Any) -> np.ndarray:
+            output = _call(forward, self._tensors(observation), **self._options)
+            return (output[0] if isinstance(output, tuple | list) else output).numpy().copy()
+
+        return run
+
+    def _tensors(self, observation: Any) -> Any:
+        if isinstance(observation, Mapping):
+            return {key: self._tensors(part) for key, part in observation.items()}
+        values = np.array(observation)
+        return torch.from_numpy(values[None] if self._is_batched else values).to(self._dtype)
+
+
+def _members(data: bytes) -> dict[str, bytes]:
+    archive = archives.open_zip(data)
+    names = archive.namelist()
+    folder = archives.folder_with(names, "data.pkl", "constants.pkl") or ""
+    return {
+        name.removeprefix(folder): archives.read_member(archive, name)
+        for name in names
+        if name.startswith(folder) and not name.endswith(("/", ".debug_pkl"))
+    }
+
+
+def _load(archive: bytes) -> Any:
+    with warnings.catch_warnings(action="ignore"):  # Torch calls TorchScript deprecated.
+        return torch.jit.load(io.BytesIO(archive), map_location="cpu").eval()
+
+
+def _call(method: Any, *arguments: Any, **options: Any) -> Any:
+    # Torch would fuse operators after a few calls, which can change bits in mid-run.
+    with torch.no_grad(), torch.jit.optimized_execution(False):
+        try:
+            return method(*arguments, **options)
+        except (RuntimeError, torch.jit.Error) as error:
+            # The cause comes last, after a traceback of the program.
+            raise RuntimeError(str(error).strip().rpartition("\n")[2]) from error
+
+
+def _required(method: Any) -> list[str]:
+    """The arguments without a default, apart from `self`."""
+    return [x.name for x in method.schema.arguments[1:] if not x.has_default_value()]
+
+
+def _options(module: Any) -> dict[str, bool]:
+    """What `forward` gets beside the observation."""
+    if not hasattr(module.forward, "schema"):
+        raise BadInput("The TorchScript file has no forward method. Export the policy's actor.")
+    names = [argument.name for argument in module.forward.schema.arguments]
+    options = {"deterministic": True} if "deterministic" in names else {}
+    if extra := [name for name in _required(module.forward)[1:] if name not in options]:
+        raise BadInput(
+            f"The TorchScript network's forward takes {', '.join(extra)} beside the observation. "
+            "Export a module that takes the observation alone and keeps any state in its buffers, "
+            "or export it as ONNX, whose state may be inputs and outputs."
+        )
+    return options
+
+
+def _last_operator(module: Any) -> str:
+    graph = module.inlined_graph  # Its nodes live only as long as it does.
+    node = next(graph.outputs()).node()
+    while _KEEP_RANGE.fullmatch(node.kind()):
+        node = next(node.inputs()).node()
+    return node.kind()
