@@ -38,6 +38,7 @@ class Plan:
         setup, listed = gather(self.campaign, objects), None
         if self.earlier:
             setup, listed = _with_earlier_cases(setup, self.earlier, self.given)
+            setup = _noting_environment(setup, self.earlier, self.given)
         # `gather` fills these in from the agent's files and the subject.
         own = self.campaign.model_dump(mode="json", include={"env_args", "max_steps", "width"})
         given = own | {"env_args": sorted(own["env_args"])}
@@ -52,7 +53,9 @@ def campaign_from(source: str | None, overrides: Mapping[str, Any]) -> Plan:
     table = run.as_campaign()
     given = frozenset(key for key, value in overrides.items() if value is not None)
     if "agent" in given:
-        table |= _without_agent(run, table)
+        table["trust_agent"] = False
+    if "agent" in given or "given" in run.manifest:
+        table |= _without_agents_settings(run, table)  # `gather` adds those of the agent that plays
     if given & (SEARCH | BOX):
         table["behave_as"] = None
         table["width"] = run.manifest.get("given", table)["width"]
@@ -66,20 +69,35 @@ def listed_cases(setup: Setup) -> int | None:
     return case_file.count(setup.files[CASES]) if CASES in setup.files else None
 
 
-def _without_agent(run: Run, table: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings of `table` that came with the run's agent, as they were before it."""
+def _without_agents_settings(run: Run, table: Mapping[str, Any]) -> dict[str, Any]:
+    """The environment's settings as they were before the run's agent added its own."""
+    env_args, max_steps = table["env_args"], table["max_steps"]
     if given := run.manifest.get("given"):
-        own_args, max_steps = given["env_args"], given["max_steps"]
+        own, max_steps = given["env_args"], given["max_steps"]
     else:  # a study's runs and those of format 1 do not say, so ask the agent's files again
         files = run.setup().files
         stored = {name.removeprefix(AGENT): files[name] for name in files if name.startswith(AGENT)}
-        trained_with = agents.training(stored).env_args.items()
-        own_args = [
-            name for name, value in table["env_args"].items() if (name, value) not in trained_with
-        ]
-        max_steps = table["max_steps"]
-    env_args = {name: value for name, value in table["env_args"].items() if name in own_args}
-    return {"env_args": env_args, "max_steps": max_steps, "trust_agent": False}
+        training = agents.training(stored)
+        added = training.env_args | {"max_episode_steps": training.max_steps}
+        own = [name for name in env_args if (name, env_args[name]) not in added.items()]
+        max_steps = None if max_steps == training.max_steps else max_steps
+    return {
+        "env_args": {name: env_args[name] for name in env_args if name in own},
+        "max_steps": max_steps,
+    }
+
+
+def _noting_environment(setup: Setup, run: Run, given: frozenset[str]) -> Setup:
+    before, now = run.manifest["campaign"], setup.campaign.to_json()
+    for key in ("env_args", "max_steps"):
+        if "agent" in given and key not in given and before[key] != now[key]:
+            setup = _noting(
+                setup,
+                f"Each agent plays in the environment that its own files name, so '{key}' is "
+                f"{now[key] or 'the default'} here and {before[key] or 'the default'} in {run}. "
+                "To compare the agents in one environment, give the same values with --set.",
+            )
+    return setup
 
 
 def _with_earlier_cases(setup: Setup, run: Run, given: frozenset[str]) -> tuple[Setup, int | None]:

@@ -6,10 +6,20 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import psutil
 import pytest
 from support import ROOT, cli, results, start, status, stored, toy, wait_for
+
+from prt_ray import BadInput
+from prt_ray.runtime.connection import Placement
+from prt_ray.store.folder import Folder
+from prt_ray.store.run import Run
+from prt_ray.store.writer import require_unused
+from prt_ray.workflows.campaign_task import fingerprint_of
+from prt_ray.workflows.launch import resume
+from prt_ray.workflows.replay import replay
 
 CAMPAIGN = [*toy("Triangle"), "--seed", 3]
 ENDLESS = [*CAMPAIGN, "--set", "subject_args.sleep=0.01", "--cases", 100_000]
@@ -35,13 +45,13 @@ def edit_manifest(run, change):
 
 
 def all_gone(processes):
-    return not [it for it in processes if it.is_running() and it.status() != psutil.STATUS_ZOMBIE]
+    return all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in processes)
 
 
 def test_kills_of_each_kind_lose_nothing():
-    script = [sys.executable, ROOT / "scripts/kill_test.py", "--kills", "5"]
+    script = [sys.executable, ROOT / "scripts/kill_test.py", "--kills", "5", "--storage", "s3"]
     done = subprocess.run(script, capture_output=True, text=True)
-    assert "equal an undisturbed run's" in done.stdout, done.stdout + done.stderr
+    assert "are as if undisturbed" in done.stdout, done.stdout + done.stderr
 
 
 def test_signals_save_and_leave_no_process_and_a_moved_run_resumes(calm, tmp_path):
@@ -64,8 +74,9 @@ def test_signals_save_and_leave_no_process_and_a_moved_run_resumes(calm, tmp_pat
         assert len(family) > 4 and f"prt-ray resume {run}" in said and status(run)["state"] == state
         words = ["resume", run, "--workers", 1]
     moved = run.rename(tmp_path / "moved")
+    edit_manifest(moved, lambda manifest: manifest["versions"].update({"prt-ray": "0.0.1"}))
     total = stored(moved) + 50
-    cli("resume", moved, "--cases", total, "--workers", 3)
+    cli("resume", moved, "--cases", total, "--workers", 2)
     assert results(moved).equals(results(calm).slice(0, total))
 
 
@@ -98,69 +109,76 @@ def test_a_full_disk_ends_with_3_and_the_run_resumes(calm, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "words", "message"),
+    ("spoil", "changes", "message"),
     [
-        (lambda run: (run / "inputs/code/toys.py").write_text(""), [], "toys.py has been changed"),
+        (lambda run: (run / "inputs/code/toys.py").write_text(""), {}, "toys.py has been changed"),
         (
-            lambda run: edit_manifest(run, lambda it: it["campaign"].update(seed=4)),
-            [],
+            lambda run: edit_manifest(run, lambda m: m["campaign"].update(seed=4)),
+            {},
             "has been changed",
         ),
         (
-            lambda run: edit_manifest(run, lambda it: it["versions"].update(numpy="1.0")),
-            [],
+            lambda run: edit_manifest(run, lambda m: m["versions"].update(numpy="1.0")),
+            {},
             "instead of 1.0",
         ),
         (
-            lambda run: edit_manifest(run, lambda it: it["canary"].update(hash="other")),
-            [],
-            "canary",
-        ),
-        (
-            lambda run: edit_manifest(run, lambda it: it.update(format_version=99)),
-            [],
+            lambda run: edit_manifest(run, lambda m: m.update(format_version=99)),
+            {},
             "newer prt-ray",
         ),
-        (lambda run: (run / "manifest.json").write_text("{"), [], "manifest.json cannot be read"),
-        (lambda run: next(run.glob("results/part-*")).write_text("x"), [], "cannot be read"),
+        (lambda run: (run / "manifest.json").write_text("{"), {}, "manifest.json cannot be read"),
+        (lambda run: next(run.glob("results/part-*")).write_text("x"), {}, "cannot be read"),
         (
             lambda run: min(run.glob("results/part-*")).rename(run / "results/part-9.parquet"),
-            [],
+            {},
             "has a hole",
         ),
-        (lambda run: None, ["--set", "seed=9"], "'seed' cannot change"),
-        (lambda run: None, ["--cases", 5], "--cases is the total"),
+        (lambda run: None, {"seed": 9}, "'seed' cannot change"),
+        (lambda run: None, {"cases": 5}, "--cases is the total"),
     ],
 )
-def test_resume_refuses_what_would_change_the_results(copy, spoil, words, message):
+def test_resume_refuses_what_would_change_the_results(copy, spoil, changes, message):
     spoil(copy)
     parts = sorted(copy.glob("results/*"))
-    assert message in cli("resume", copy, "--cases", TOTAL + 9, *words, code=2).stderr
+    with pytest.raises(BadInput, match=message):
+        resume(str(copy), {"cases": TOTAL + 9} | changes, Placement(1), lambda status: None)
     assert sorted(copy.glob("results/*")) == parts
 
 
+def test_the_canary_decides_whether_another_prt_ray_may_resume(copy):
+    edit_manifest(copy, lambda m: m["versions"].update({"prt-ray": "0.0.1"}))
+    reference = fingerprint_of(Run(copy))
+    older_node = replace(reference, versions=reference.versions | {"prt-ray": "0.0.1"})
+    assert older_node.differences(reference)[0].startswith("prt-ray 0.0.1 instead of")
+    assert replay(str(copy), 0, False, None).version_differences == []
+    edit_manifest(copy, lambda m: m["canary"].update(hash="other"))
+    said = cli("resume", copy, "--cases", TOTAL + 9, "--workers", 1, code=2).stderr
+    assert "it has a canary episode with another hash" in said and stored(copy) == TOTAL
+
+
 def test_a_differing_machine_may_resume_by_opting_in_and_the_manifest_says_so(copy):
-    edit_manifest(copy, lambda it: it["versions"].update(numpy="1.0"))
+    edit_manifest(copy, lambda m: m["versions"].update(numpy="1.0"))
     cli("resume", copy, "--cases", TOTAL + 9, "--set", "allow_mixed=true")
     assert stored(copy) == TOTAL + 9
     assert "instead of 1.0" in json.loads((copy / "manifest.json").read_text())["mixed"][0]
 
 
-def test_launch_kill_and_resume_in_object_storage(calm, bucket):
-    run = f"{bucket}/runs/one"
-    launch = start("launch", *ENDLESS, "--out", run)
+def test_a_launch_on_s3_says_that_it_rides_out_an_outage_and_can_be_stopped(calm, s3, bucket):
+    def refuse_results(request):
+        return 503 if "/part-" in request["PATH_INFO"] else None
+
+    s3.intercept = refuse_results
+    with pytest.raises(BadInput, match="Cannot write"):
+        require_unused(Folder("s3://no-such-bucket/x"))
+    launch = start("launch", *ENDLESS, "--workers", 1, "--out", bucket)
     try:
-        wait_for(lambda: stored(run))
-        assert status(run)["state"] == "running"
-        assert "Another prt-ray" in cli("resume", run, code=2).stderr
+        assert any("unavailable: S3 answered 503" in line for line in launch.stderr)
+        s3.intercept = None
+        assert Run(bucket).state() == "running"
+        assert cli("stop", bucket).stdout.startswith("Stopped (asked to stop)")
+        assert launch.wait(60) == 130
     finally:
         launch.kill()
-    launch.wait()
-    assert status(run)["state"] == "dead"
-    assert "not empty" in cli("launch", *ENDLESS, "--out", run, code=2).stderr
-    assert (
-        "Cannot write" in cli("launch", *ENDLESS, "--out", "s3://no-such-bucket/x", code=2).stderr
-    )
-    total = stored(run) + 50
-    cli("resume", run, "--cases", total)
-    assert results(run).equals(results(calm).slice(0, total))
+    table = results(bucket)[:TOTAL]
+    assert len(table) and table.equals(results(calm)[: len(table)])

@@ -52,7 +52,9 @@ def test_one_worker_and_two_agree_also_under_a_failure_limit(humanoid, tmp_path)
 
 def test_a_normal_run_prints_progress_a_summary_and_nothing_else(humanoid):
     run, done = humanoid
-    assert all(line.startswith(f"{run} (humanoid-wide, prt") for line in done.stderr.splitlines())
+    oracle = status(run)["oracle"]
+    progress = [line for line in done.stderr.splitlines() if line != oracle]
+    assert all(line.startswith(f"{run} (humanoid-wide, prt") for line in progress)
     assert done.stdout.startswith("Finished") and f"prt-ray triage {run}" in done.stdout
     assert cli("status", run).stdout == done.stdout
 
@@ -80,7 +82,7 @@ def test_the_stored_format(humanoid):
     }
     manifest = json.loads((run / "manifest.json").read_text())
     assert (manifest["format_version"], manifest["state"], manifest["lanes"] > 1) == (
-        1,
+        2,
         "finished",
         True,
     )
@@ -149,7 +151,7 @@ def test_a_terminal_gets_a_live_display_a_new_folder_and_a_time_limit(tmp_path):
             shown += os.read(screen, 65536) or os.close(screen)
     assert launch.communicate()[0].startswith("Finished (time limit): runs/corner-")
     assert all(
-        it in shown.decode() for it in ("Latest failures", "cases/s", "left", "worker", "\x1b[")
+        word in shown.decode() for word in ("Latest failures", "cases/s", "left", "worker", "\x1b[")
     )
     assert stored(next((tmp_path / "runs").iterdir())) > 0
 
@@ -184,10 +186,11 @@ def test_the_guide_to_custom_subjects_works_word_for_word(tmp_path):
             )
         elif name:
             (tmp_path / name).write_text(text)
-    runs = [status(it.parent) for it in tmp_path.rglob("manifest.json")]
+    runs = [status(path.parent) for path in tmp_path.rglob("manifest.json")]
     assert len(runs) == 2
     assert all(
-        it["failures"] and it["passes"] and not it["errors"] + len(it["notices"]) for it in runs
+        run["failures"] and run["passes"] and not run["errors"] + len(run["notices"])
+        for run in runs
     )
 
 
@@ -226,7 +229,7 @@ def test_nothing_is_overwritten_and_an_unwritable_folder_is_refused(tmp_path):
     ):
         assert message in cli("launch", "cartpole", "--out", out, cwd=tmp_path, code=2).stderr
     cli("generate", "--dims", 2, "--cases", 1, "--out", "notes.csv", cwd=tmp_path, code=2)
-    assert [(it.name, it.read_text()) for it in tmp_path.iterdir()] == [("notes.csv", "mine")]
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("notes.csv", "mine")]
     assert "is not a run" in cli("status", tmp_path, code=2).stderr
 
 
@@ -276,7 +279,7 @@ def test_a_local_launch_listens_and_connects_on_loopback_only(tmp_path):
         "--out",
         "run",
     ]
-    plain = {key: it for key, it in os.environ.items() if not key.startswith("RAY_")}
+    plain = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
     subprocess.run(
         [*jail, *trace, *PRT_RAY, *words], cwd=tmp_path, env=plain | {"HOME": str(home)}, check=True
     )
