@@ -38,6 +38,7 @@ _LOST_CONNECTION = (
     exceptions.ConnectionError,
     exceptions.HTTPClientError,
     exceptions.IncompleteReadError,
+    exceptions.CredentialRetrievalError,
 )
 MOST_CONFLICTS = 5
 

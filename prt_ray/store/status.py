@@ -79,7 +79,7 @@ def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
         oracle=run.manifest.get("oracle"),
         listed=listed,
         unplayed=max(0, max(campaign["cases"] or 0, listed or 0) - tally.cases),
-        wider_box=wider_box(campaign["width"], run.manifest["domain"]),
+        wider_box=wider_box(campaign["width"], run.domain),
         activity=activity,
     )
 

@@ -2,30 +2,32 @@
 
 import json
 import re
-from typing import Any
+
+from prt_ray.domain import Domain, Real, Seed
 
 
-def wider_box(width: float | None, domain: list[dict[str, Any]]) -> list[str]:
-    """Twice the width, or else twice the range of the first dimension that has bounds.
-
-    `domain` is as a manifest stores it. Seeds and choices cannot be widened.
-    """
+def wider_box(width: float | None, domain: Domain) -> list[str]:
+    """KEY=VALUE for twice the width, or else for the first dimension whose range can grow."""
     if width:
-        return [f"width={_number(2 * width)}"]
-    bounded = [entry for entry in domain if entry["kind"] in ("Real", "Integer")]
-    if not bounded:
-        return []
-    name, low, high = (bounded[0][key] for key in ("name", "low", "high"))
-    key, span = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name), high - low
+        return [f"width={2 * width:.12g}"]
+    for name, dimension in domain.dimensions.items():
+        if not isinstance(dimension, Real) or isinstance(dimension, Seed):
+            continue
+        if bounds := _doubled(dimension):
+            key = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name)
+            return [f"domain.{key}.{side}={value:.12g}" for side, value in bounds.items()]
+    return []
+
+
+def _doubled(dimension: Real) -> dict[str, float]:
+    """The bounds that change when the range is doubled, as far as its physical limits allow."""
+    low, high, (least, most) = dimension.low, dimension.high, dimension.limits
     # A range that does not cross zero may be of a mass or a delay, so it grows away from zero.
     if low >= 0:
-        bounds = {"high": high + span}
+        high += high - low
     elif high <= 0:
-        bounds = {"low": low - span}
+        low -= high - low
     else:
-        bounds = {"low": 2 * low, "high": 2 * high}
-    return [f"domain.{key}.{side}={_number(value)}" for side, value in bounds.items()]
-
-
-def _number(value: float) -> str:
-    return f"{value:.12g}"
+        low, high = 2 * low, 2 * high
+    bounds = {"low": max(low, least), "high": min(high, most)}
+    return {side: value for side, value in bounds.items() if value != getattr(dimension, side)}

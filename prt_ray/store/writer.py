@@ -5,7 +5,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import partial
@@ -75,6 +75,8 @@ class Writer:
         self._pending_bytes = 0
         progress = run.progress()
         self._earlier_s = progress.get("elapsed_s", 0.0)
+        self.published_s: float = self._earlier_s
+        """The elapsed time as `status` shows it."""
         self.played_s: float = progress.get("played_s", self._earlier_s)
         """The time that counts towards the time limit. The caller keeps it up to date."""
         self.outage: str | None = None
@@ -97,16 +99,14 @@ class Writer:
         lock = Lock(folder)
         with _refusing(folder):
             lock.acquire()
-            try:
+            with ExitStack() as undo:
+                undo.callback(lock.release)
                 require_unused(folder)  # a rival may have been faster
+                undo.callback(_discard, folder, lock)
                 _lay_out(folder, setup, twin, facts or {}, lock)
-                return cls(Run(folder), lock)
-            except (BadInput, RunAborted):
-                lock.release()
-                raise
-            except BaseException:
-                _discard(folder, lock)
-                raise
+                writer = cls(Run(folder), lock)
+                undo.pop_all()
+        return writer
 
     @classmethod
     def reopen(cls, run: Run) -> "Writer":
@@ -171,7 +171,7 @@ class Writer:
 
     def publish(self, activity: Activity) -> None:
         """Let `status` see how the run is doing. This does not wait out an outage."""
-        progress = asdict(activity)
+        progress, self.published_s = asdict(activity), activity.elapsed_s
         if self.run.manifest["format_version"] > 1:  # release 0.1.0 refuses keys that it lacks
             progress |= {"played_s": self.played_s, "stored": self._stored}
         # In object storage, a request to check the lock is not worth it for this file.
@@ -257,9 +257,9 @@ def holds_run(folder: Folder) -> bool:
         if is_begun and Lock(folder).has_holder():
             lock = Lock(folder)
             lock.acquire()
-            if folder.exists(MANIFEST) or set(folder.names(parts.RESULTS)) - {parts.EMPTY}:
+            if folder.exists(MANIFEST):
                 lock.release()
-                return folder.exists(MANIFEST)
+                return True
             _discard(folder, lock)
     return False
 
@@ -272,9 +272,10 @@ def _contents(folder: Folder) -> set[str]:
 
 
 def _discard(folder: Folder, lock: Lock) -> None:
+    """Remove a run that has no results, unless another writer has taken it."""
     lock.release()
     try:
-        if Lock(folder).has_holder():
+        if Lock(folder).has_holder() or set(folder.names(parts.RESULTS)) - {parts.EMPTY}:
             logger.info("%s is left as it is, since another writer has taken it.", folder)
             return
         folder.clear()

@@ -81,10 +81,8 @@ def _without_agents_settings(run: Run, table: Mapping[str, Any]) -> dict[str, An
         added = training.env_args | {"max_episode_steps": training.max_steps}
         own = [name for name in env_args if (name, env_args[name]) not in added.items()]
         max_steps = None if max_steps == training.max_steps else max_steps
-    return {
-        "env_args": {name: env_args[name] for name in env_args if name in own},
-        "max_steps": max_steps,
-    }
+    kept = {name: value for name, value in env_args.items() if name in own}
+    return {"env_args": kept, "max_steps": max_steps}
 
 
 def _noting_environment(setup: Setup, run: Run, given: frozenset[str]) -> Setup:
@@ -128,6 +126,7 @@ def _with_earlier_cases(setup: Setup, run: Run, given: frozenset[str]) -> tuple[
     changed = given - ADJUSTABLE
     if (learns and changed) or (run.manifest["has_validity_filter"] and changed - AGENT_KEYS):
         cases = np.column_stack(run.results(run.domain.columns).columns)
+        setup = _noting(setup, f"The cases are those of {run}, whose generator is not run again.")
         return _listing(setup, run, case_file.to_parquet(cases, run.domain)), None
     return setup, played
 

@@ -60,7 +60,7 @@ def play(
 
 def final_status(writer: Writer) -> Status:
     # From the tally: reading a long run back would take more memory than playing it did.
-    ended = at_rest(writer.tally, writer.run.progress().get("elapsed_s", 0.0))
+    ended = at_rest(writer.tally, writer.published_s)
     return status_of(writer.run, writer.run.manifest["state"], writer.tally, ended)
 
 

@@ -15,6 +15,7 @@ from prt_ray.campaign import case_file
 from prt_ray.campaign.reading import parse_assignments
 from prt_ray.cli import campaigns
 from prt_ray.cli.summary import next_steps
+from prt_ray.domain import Categorical, Domain, Real, Seed
 from prt_ray.records import ERROR, FAIL, PASS, Case, Outcome
 from prt_ray.setup import CASES
 from prt_ray.store.folder import Folder
@@ -254,7 +255,7 @@ def test_the_advice_gives_a_wider_box(source, settings):
 
 
 def test_only_bounds_are_widened():
-    seed, mass = {"name": "seed", "kind": "Seed"}, {"kind": "Real", "low": 1, "high": 2}
-    assert wider_box(None, [seed]) == []
-    advice = wider_box(None, [seed, mass | {"name": "body_mass.foot"}])
-    assert parse_assignments(advice) == {"domain": {"body_mass.foot": {"high": 3}}}
+    fixed = {"seed": Seed(), "road": Categorical(["a", "b"]), "share": Real(0, 1, limits=(0, 1))}
+    assert wider_box(None, Domain(fixed)) == []
+    advice = wider_box(None, Domain(fixed | {"body_mass.foot": Real(1, 2, limits=(0, 2.5))}))
+    assert parse_assignments(advice) == {"domain": {"body_mass.foot": {"high": 2.5}}}
