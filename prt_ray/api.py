@@ -38,7 +38,8 @@ def launch(
     `campaign` is a TOML file, a subject's name or a Subject. `settings` are a campaign file's, with
     `lam` for `lambda`. A Ray session that is already running is used, and left running.
     """
-    settings = {"lambda" if key == "lam" else key: _plain(it) for key, it in settings.items()}
+    settings = {"lambda" if key == "lam" else key: value for key, value in settings.items()}
+    settings = _plain(settings)
     objects = {}
     roles = {"subject": campaign, "agent": agent, "generator": settings.get("generator")}
     for role, given in roles.items():
@@ -91,7 +92,11 @@ class PrtSampler:
 def _plain(value: Any) -> Any:
     """As a campaign file would give it."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        # Arguments are for the user's code, and reach it as they are.
+        return {
+            key: dict(item) if _holds_arguments(key, item) else _plain(item)
+            for key, item in value.items()
+        }
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
     if isinstance(value, np.generic):
@@ -99,11 +104,17 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+def _holds_arguments(key: Any, value: Any) -> bool:
+    return str(key).endswith("args") and isinstance(value, Mapping)
+
+
 def _pickled(thing: Any) -> bytes:
     """With the code of the caller's own modules inside, since workers cannot import those."""
     registered = cloudpickle.list_registry_pickle_by_value()
     own = [
-        it for name, it in list(sys.modules.items()) if name not in registered and is_own_module(it)
+        module
+        for name, module in list(sys.modules.items())
+        if name not in registered and is_own_module(module)
     ]
     try:
         for module in own:

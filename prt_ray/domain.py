@@ -75,6 +75,11 @@ class Real:
     def encode(self, value: Any) -> float:
         return float(value)
 
+    @property
+    def extremes(self) -> list[Any]:
+        """The values that lie furthest apart, as the subject sees them."""
+        return [self.decode(self.low), self.decode(self.high)]
+
     def __str__(self) -> str:
         return f"{self.low:g} to {self.high:g}"
 
@@ -163,6 +168,10 @@ class Categorical:
 
     def encode(self, value: Any) -> float:
         return float(self.codes[list(self.choices).index(value)])
+
+    @property
+    def extremes(self) -> list[Any]:
+        return list(self.choices)
 
     def _positions(self, values: np.ndarray) -> np.ndarray:
         return np.argmax(values[..., None] == self.codes, axis=-1)

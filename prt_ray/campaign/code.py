@@ -10,11 +10,12 @@ import hashlib
 import importlib
 import importlib.machinery
 import importlib.util
+import os
 import sys
 import sysconfig
 import tempfile
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -22,11 +23,14 @@ from typing import Any
 import cloudpickle
 
 from prt_ray import limits
-from prt_ray.errors import BadInput, describe, did_you_mean
+from prt_ray.campaign import mjcf
+from prt_ray.errors import CODE_FOLDER_PREFIX, INCLUDE_ADVICE, BadInput, describe, did_you_mean
 
 ROOT_MARK = "//"
 PICKLE = "object"
 """`object:subject` names a live object, such as a class from a notebook, kept as subject.pkl."""
+_MESSENGERS = ("gymnasium/", "numpy/", "prt_ray/")
+"""Libraries that report others' mistakes, so that their lines tell the user nothing."""
 
 
 def anchor_reference(reference: str, folder: Path) -> str:
@@ -76,6 +80,7 @@ class CodeCollector:
         self.files: dict[str, bytes] = {}
         self._roots: list[Path] = []
         self._size = 0
+        self.notes: list[str] = []
 
     def collect(self, reference: str) -> str:
         """Take the code that `reference` needs, and return the reference that then finds it."""
@@ -92,13 +97,37 @@ class CodeCollector:
 
     def include(self, path: Path) -> str:
         """Take a data file or folder, at the place where it lies relative to the code."""
-        root = next((root for root in self._roots if path.is_relative_to(root)), path.parent)
-        if ".." in path.relative_to(root).parts:
-            root = path.parent
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-            if not file.is_dir():
+        path = Path(os.path.normpath(path))
+        files = [f for f in sorted(path.rglob("*")) if not f.is_dir()] if path.is_dir() else [path]
+        roots = self._roots_above([path])
+        if self._roots and not roots:
+            self.notes.append(
+                f"{path} lies outside your code's folder, so it travels as {path.name} beside "
+                "the code. Open it there, relative to __file__."
+            )
+        for root in roots or [path.parent]:
+            for file in files:
                 self._take(root, file)
+            # An environment of the user's own may load a MuJoCo model that was included.
+            if path.suffix.lower() == ".xml":
+                for file in mjcf.read_model(path):
+                    if file.is_relative_to(root) and file != path:
+                        self._take(root, file)
+        return path.relative_to([*roots, path.parent][0]).as_posix()
+
+    def include_model(self, path: Path) -> str:
+        """Take an MJCF file with its includes and assets, and return the name that finds it."""
+        path = Path(os.path.normpath(path))
+        files = mjcf.read_model(path)
+        common = Path(os.path.commonpath([file.parent for file in files]))
+        root = [*self._roots_above(files), common][0]
+        for file, data in files.items():
+            self._take(root, file, data)
         return path.relative_to(root).as_posix()
+
+    def _roots_above(self, paths: Iterable[Path]) -> list[Path]:
+        roots = dict.fromkeys(Path(os.path.normpath(root)) for root in self._roots)
+        return [root for root in roots if all(path.is_relative_to(root) for path in paths)]
 
     def _take_module(self, root: Path, module: str) -> None:
         path = root
@@ -114,10 +143,10 @@ class CodeCollector:
             for module in _imported(source, path, package):
                 self._take_module(root, module)
 
-    def _take(self, root: Path, path: Path) -> bytes | None:
-        """The file's bytes, if it is new."""
+    def _take(self, root: Path, path: Path, data: bytes | None = None) -> bytes | None:
+        """The file's bytes, if it is new. `data` stands in for what is on the disk."""
         name = path.relative_to(root).as_posix()
-        data = limits.read_file(path, limits.CODE_BYTES, "file")
+        data = data or limits.read_file(path, limits.CODE_BYTES, "file")
         if name in self.files:
             if self.files[name] != data:
                 raise BadInput(f"The campaign uses two different files called {name}. Rename one.")
@@ -154,6 +183,10 @@ def _imported(source: bytes, path: Path, package: tuple[str, ...]) -> Iterator[s
                 yield module
 
 
+def _origin(module: Any) -> str:
+    return str(getattr(getattr(module, "__spec__", None), "origin", None))
+
+
 class Code:
     """Collected files, unpacked and importable."""
 
@@ -161,7 +194,7 @@ class Code:
 
     def __init__(self, files: Mapping[str, bytes]) -> None:
         self._files = files
-        self._scratch = tempfile.TemporaryDirectory(prefix="prt-ray-code-")
+        self._scratch = tempfile.TemporaryDirectory(prefix=CODE_FOLDER_PREFIX)
         self.folder = Path(self._scratch.name)
         self._modules: dict[str, ModuleType] = {}
         for name, data in files.items():
@@ -171,6 +204,18 @@ class Code:
     def __reduce__(self) -> tuple[Any, ...]:
         # Another process unpacks the files for itself.
         return Code, (self._files,)
+
+    @property
+    def has_files(self) -> bool:
+        return bool(self._files)
+
+    def loaded_modules(self) -> list[ModuleType]:
+        """Those of these files that have been imported."""
+        return [
+            module
+            for module in list(sys.modules.values())
+            if self._files and _origin(module).startswith(str(self.folder))
+        ]
 
     def resolve(self, reference: str) -> Any:
         """The object that `reference` names."""
@@ -205,11 +250,21 @@ class Code:
         return self._modules[where]
 
     def locate(self, error: BaseException) -> str:
-        """`error` in one line, with the line of the user's code that it came through."""
-        for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        """`error` in one line, with where it arose: in the user's code, or else in a library."""
+        said = describe(error)
+        if isinstance(error, FileNotFoundError) and INCLUDE_ADVICE not in said:
+            said += f"; {INCLUDE_ADVICE}, and the code opens it relative to __file__"
+        # Gymnasium raises some errors again, from its own line.
+        origin = error.__cause__ if isinstance(error.__cause__, type(error)) else error
+        frames = traceback.extract_tb(origin.__traceback__)[::-1]
+        for frame in frames:
             if (path := Path(frame.filename)).is_relative_to(self.folder):
-                return f"{describe(error)} ({path.relative_to(self.folder)}, line {frame.lineno})"
-        return describe(error)
+                return f"{said} ({path.relative_to(self.folder)}, line {frame.lineno})"
+        for frame in frames:
+            _, is_library, file = frame.filename.rpartition("-packages/")
+            if is_library and not file.startswith(_MESSENGERS):
+                return f"{said} ({file}, line {frame.lineno})"
+        return said
 
     def _import_file(self, file: str) -> ModuleType:
         # A name of its own, since the file may be called random.py.
@@ -228,8 +283,8 @@ class Code:
         if earlier:
             sys.path[:] = [entry for entry in sys.path if entry != str(earlier.folder)]
             for name, module in list(sys.modules.items()):
-                origin = getattr(getattr(module, "__spec__", None), "origin", None) or ""
-                if origin.startswith(str(earlier.folder)) and not name.startswith("prt_ray_user_"):
+                is_earlier = _origin(module).startswith(str(earlier.folder))
+                if is_earlier and not name.startswith("prt_ray_user_"):
                     del sys.modules[name]
         # After the standard library, which a file such as random.py must not hide.
         libraries = [i for i, entry in enumerate(sys.path) if entry.endswith("-packages")]

@@ -1,5 +1,6 @@
 """From a TOML file, flags and `--set` pairs to one table of settings."""
 
+import ast
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -15,7 +16,7 @@ from prt_ray.text import decode
 
 RawSettings = dict[str, Any]
 
-_OUTDATES = {"agent": "vecnormalize", "from_file": "cases"}
+_OUTDATES = {"agent": ["vecnormalize"], "from_file": ["cases"]}
 """Another agent has another normaliser, and another file another number of cases."""
 
 
@@ -53,7 +54,9 @@ def read_toml(path: Path) -> RawSettings:
 
 def override(table: RawSettings, overrides: Mapping[str, Any]) -> RawSettings:
     given = {key: value for key, value in overrides.items() if value is not None}
-    outdated = {_OUTDATES[key] for key in given if key in _OUTDATES}
+    outdated = {old for key in given for old in _OUTDATES.get(key, [])}
+    if "agent" in given and table.get("agent"):
+        outdated.add("agent_args")  # they described the agent that is replaced
     if ":" in str(table.get("generator")) and ":" not in str(given.get("generator", ":")):
         outdated.add("generator_args")  # A built-in generator replaces the user's own.
     table = {key: value for key, value in table.items() if key not in outdated}
@@ -79,11 +82,18 @@ def parse_assignments(pairs: Iterable[str]) -> RawSettings:
         key, equals, text = (part.strip() for part in pair.partition("="))
         if not (key and equals and text):
             raise BadInput(f"--set needs key=value, such as --set max_steps=500, not '{pair}'.")
-        value = _value(text)
+        value = _argument(text) if "." in key else _value(text)
         for part in reversed(key.split(".")):
             value = {part: value}
         table = merged(table, value)
     return table
+
+
+def _argument(text: str) -> Any:
+    """An argument of the user's code may be written as in Python, since TOML has no None."""
+    with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        return ast.literal_eval(text)
+    return _value(text)
 
 
 def _value(text: str) -> Any:
@@ -129,4 +139,6 @@ def anchored(table: RawSettings, folder: Path) -> RawSettings:
         "vecnormalize": lambda value: "none" if str(value).lower() == "none" else path(value),
         "from_file": path,
     }
-    return {key: rules[key](it) if key in rules and it else it for key, it in table.items()}
+    return {
+        key: rules[key](value) if key in rules and value else value for key, value in table.items()
+    }

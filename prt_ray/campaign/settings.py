@@ -1,16 +1,27 @@
 """A campaign's settings, validated."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from prt_ray import limits
+from prt_ray.campaign.arguments import Arguments
 from prt_ray.domain import Categorical, Domain, Seed
 from prt_ray.errors import BadInput, did_you_mean
 
+NAMED_BY_ENV = ("mujoco", "gymnasium")
+"""The subjects that serve many environments, so that a run is known by its environment."""
 _SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
 
@@ -29,6 +40,36 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _dotted(table: Any, is_leaf: Callable[[dict[str, Any]], bool] = lambda table: False) -> Any:
+    """TOML reads `body_mass.torso = 1` as nested tables, but it is one name."""
+    if not isinstance(table, dict):
+        return table
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict) and value and not is_leaf(value):
+            for rest, leaf in _dotted(value, is_leaf).items():
+                earlier = flat.get(name := f"{key}.{rest}")
+                both_tables = isinstance(earlier, dict) and isinstance(leaf, dict)
+                flat[name] = earlier | leaf if both_tables else leaf
+        else:
+            flat[key] = list(value) if isinstance(value, tuple) else value
+    return flat
+
+
+def _by_dimension(table: Any) -> Any:
+    return _dotted(table, lambda inner: not all(isinstance(v, dict) for v in inner.values()))
+
+
+def _condition(text: str) -> str:
+    if not re.fullmatch(r"terminated|truncated|(not )?info\.\S.*", text):
+        raise ValueError('it must be "terminated", "truncated", "info.KEY" or "not info.KEY"')
+    return text
+
+
+Conditions = Annotated[
+    list[Annotated[str, AfterValidator(_condition)]],
+    BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
+]
 Duration = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=1e8)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, le=limits.CASES)]
 RandomSeed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -87,11 +128,21 @@ class DimensionSettings(Settings):
 
 class WrapperSettings(Settings):
     name: str
-    args: dict[str, Any] = {}
+    args: Arguments = {}
+
+    @property
+    def reference(self) -> str:
+        """A bare name is one of Gymnasium's wrappers."""
+        return self.name if {".", ":"} & set(self.name) else f"gymnasium.wrappers:{self.name}"
+
+    @property
+    def class_name(self) -> str:
+        return re.split("[.:]", self.name)[-1]
 
 
 Wrapper = Annotated[
-    WrapperSettings, BeforeValidator(lambda it: {"name": it} if isinstance(it, str) else it)
+    WrapperSettings,
+    BeforeValidator(lambda given: {"name": given} if isinstance(given, str) else given),
 ]
 
 
@@ -99,18 +150,22 @@ class Campaign(Settings):
     """docs/campaigns.md explains each setting."""
 
     subject: str | None = None
-    subject_args: dict[str, Any] = {}
+    subject_args: Arguments = {}
     env: str | None = None
-    env_args: dict[str, Any] = {}
+    env_args: Arguments = {}
     wrappers: list[Wrapper] = []
     include: list[str] = []
-    domain: dict[str, DimensionSettings] = {}
+    domain: Annotated[dict[str, DimensionSettings], BeforeValidator(_by_dimension)] = {}
+    vary: Annotated[Arguments, BeforeValidator(_dotted)] = {}
+    show_nominal_body: bool = False
     width: Annotated[float, Field(gt=0)] | None = None
     max_steps: Annotated[Count, Field(le=limits.STEPS)] | None = None
+    fail_when: Conditions = []
     min_return: float | None = None
     exec_seed: RandomSeed = 42
 
     agent: str | None = None
+    agent_args: dict[str, Any] = {}
     vecnormalize: str | None = None
     trust_agent: bool = False
 
@@ -137,7 +192,7 @@ class Campaign(Settings):
     @property
     def short_name(self) -> str:
         """The subject in a word that suits a folder's name."""
-        name = str(self.env if self.subject == "mujoco" else self.subject).rpartition(":")[2]
+        name = str(self.env if self.subject in NAMED_BY_ENV else self.subject).rpartition(":")[2]
         return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:40] or "subject"
 
     def adjusted(self, domain: Domain) -> Domain:

@@ -1,5 +1,6 @@
 """The lockstep loop: one policy call for all lanes, and a lane refilled as soon as it ends."""
 
+import logging
 import time
 from collections import deque
 
@@ -7,8 +8,11 @@ import numpy as np
 
 from prt_ray.agents.base import BatchPolicy
 from prt_ray.records import Outcome
-from prt_ray.rollout.lanes.base import Lanes
 from prt_ray.rollout.loaded import LoadedSetup, Request
+from prt_ray.rollout.outcomes import judge
+from prt_ray.subjects.lanes import Lanes
+
+log = logging.getLogger(__name__)
 
 Ending = tuple[Request, Outcome | None]
 """No outcome means that something went wrong, and the plain loop must say what."""
@@ -16,7 +20,7 @@ Ending = tuple[Request, Outcome | None]
 
 class LockstepLoop:
     def __init__(self, loaded: LoadedSetup, lanes: Lanes, policy: BatchPolicy) -> None:
-        self._loaded, self._lanes, self._policy = loaded, lanes, policy
+        self._loaded, self.lanes, self._policy = loaded, lanes, policy
         self.width = lanes.width
         self._free = list(reversed(range(lanes.width)))
         self._playing: dict[int, tuple[Request, float]] = {}
@@ -36,9 +40,9 @@ class LockstepLoop:
             return endings
         if self._live is None:
             self._live = np.array(sorted(self._playing))
-        live, observations = self._live, self._lanes.observations
+        live, observations = self._live, self.lanes.observations
         actions = self._policy(observations if len(live) == self.width else observations[live])
-        ended = self._lanes.step(live, actions)
+        ended = self.lanes.step(live, actions)
         self._clock += (time.perf_counter() - started) / len(live)
         return endings + [self._finish(lane) for lane in ended]
 
@@ -54,16 +58,19 @@ class LockstepLoop:
             self._playing[lane], self._live = (request, self._clock), None
             try:
                 case = self._loaded.setup.domain.decode(request.values)
-                self._lanes.start(lane, case, request.max_steps)
-            except (Exception, SystemExit):
+                self.lanes.start(lane, case, request.max_steps)
+            except (Exception, SystemExit) as error:
+                log.info("Case %s raised %r in its lane, and is played again.", request.key, error)
                 broken.append((self._release(lane), None))
         return broken
 
     def _finish(self, lane: int) -> Ending:
         request, since = self._playing[lane]
         try:
-            outcome = self._loaded.judge(self._lanes.episode(lane), request, self._clock - since)
-        except (Exception, SystemExit):
+            subject, episode = self.lanes.subject(lane), self.lanes.episode(lane)
+            outcome = judge(subject, self._loaded.campaign, episode, request, self._clock - since)
+        except (Exception, SystemExit) as error:
+            log.info("Case %s raised %r in its lane, and is played again.", request.key, error)
             outcome = None
         return self._release(lane), outcome
 

@@ -8,26 +8,30 @@ import numpy as np
 
 from prt_ray import limits
 from prt_ray.subjects.base import Episode, Subject
+from prt_ray.subjects.vary.conditions import Conditions
 
 
 class Recorder(gym.Wrapper):
     """Wrappers outside it see a case's first observation through an ordinary `reset`."""
 
-    def __init__(self, env: gym.Env, subject: Subject, seed: int) -> None:
+    def __init__(self, env: gym.Env, subject: Subject, conditions: Conditions) -> None:
         super().__init__(env)
-        self._subject, self._seed = subject, seed
+        self.subject, self.conditions = subject, conditions
         own_limit = env.spec.max_episode_steps if env.spec else None
         self.max_steps = subject.max_steps or own_limit or limits.STEPS
-        self._case: dict[str, Any] = {}
+        self._has_hook = type(subject).before_step is not Subject.before_step
+        self._is_cued = False
 
-    def cue(self, case: dict[str, Any], max_steps: int) -> None:
+    def cue(self, conditions: Conditions, max_steps: int) -> None:
         """Choose the case that the next `reset` starts."""
-        self._case, self._limit = case, min(max_steps, self.max_steps)
+        self.conditions, self._limit = conditions, min(max_steps, self.max_steps)
+        self._is_cued = True
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        if not self._case:  # an agent's check wants an observation before any case is cued
+        if not self._is_cued:  # an agent's check wants an observation before any case is cued
             return self.env.reset(seed=seed)
-        first = self._subject.reset(self.env, dict(self._case), self._seed)
+        self._case = dict(self.conditions.own)
+        first = self.subject.reset(self.env, self._case, self.conditions.seed)
         if first is None:
             raise TypeError("the subject's reset returned None; return the first observation")
         if isinstance(first, tuple) and len(first) == 2 and isinstance(first[1], dict):
@@ -40,6 +44,10 @@ class Recorder(gym.Wrapper):
         return first, {}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        if not self._is_cued:
+            return self.env.step(action)
+        if self._has_hook:
+            self.subject.before_step(self.env, self._case, len(self._actions))
         self._actions.append(_snapshot(action))
         observation, reward, self._terminated, truncated, self._info = self.env.step(action)
         self._observations.append(_snapshot(observation))
@@ -49,7 +57,7 @@ class Recorder(gym.Wrapper):
 
     def episode(self) -> Episode:
         return Episode(
-            self._case,
+            self.conditions.own | self.conditions.varied,
             _stacked(self._observations),
             _stacked(self._actions),
             np.array(self._rewards, dtype=float).reshape(len(self._rewards)),

@@ -1,18 +1,22 @@
 """A queue of cases, played a slice of time at a time by whichever loop is fit to."""
 
+import logging
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from prt_ray.records import Outcome
+from prt_ray.rollout.audit import Audit
 from prt_ray.rollout.deadline import Overdue, deadline
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.lockstep import Ending, LockstepLoop
 from prt_ray.rollout.plain import PlainLoop
 
+log = logging.getLogger(__name__)
+
 # With lanes going empty, results return this soon, since more cases may depend on them.
-HUNGRY_S = 0.01
+EARLY_RETURN_S = 0.01
 
 
 class EpisodeRunner:
@@ -22,6 +26,7 @@ class EpisodeRunner:
         self, loaded: LoadedSetup, make_lockstep: Callable[[], LockstepLoop] | None
     ) -> None:
         self.plain = PlainLoop(loaded)
+        self._audit = Audit(loaded, self.plain)
         self._timeout = loaded.campaign.case_timeout
         self._make_lockstep = make_lockstep
         self._lockstep = make_lockstep() if make_lockstep else None
@@ -35,7 +40,7 @@ class EpisodeRunner:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._for_plain or self._in_lockstep)
+        return bool(self._for_plain or self._in_lockstep or self._audit.has_case)
 
     def add(self, request: Request, plain: bool = False) -> None:
         if plain or not self._lockstep:
@@ -45,7 +50,12 @@ class EpisodeRunner:
             self._in_lockstep[request.key] = request
 
     def advance(self, seconds: float) -> list[tuple[Any, Outcome]]:
-        """Play for about `seconds`, and return the outcomes by key."""
+        """Play for about `seconds`, and return the outcomes by key.
+
+        Raises RunHopeless if a case of the lockstep loop has another result in the plain loop.
+        """
+        if self._audit.has_case:
+            return [self._audit.replay()]
         until = time.perf_counter() + seconds
         if not self._for_plain:
             return self._advance_lockstep(until) if self._in_lockstep else []
@@ -68,7 +78,7 @@ class EpisodeRunner:
         assert self._lockstep and self._make_lockstep
         loop, waiting, now = self._lockstep, self._for_lockstep, time.perf_counter()
         endings: list[Ending] = []
-        early = now + HUNGRY_S
+        started, early = now, now + EARLY_RETURN_S
         try:
             with deadline(max(until - now, 0) + self._timeout):
                 while waiting or loop.is_busy:
@@ -77,7 +87,8 @@ class EpisodeRunner:
                     if now > until or (endings and not waiting and now > early):
                         break
                 endings += loop.drop_overdue()
-        except (Overdue, Exception):
+        except (Overdue, Exception) as error:
+            log.info("Lockstep raised %r, so its cases are played again.", error, exc_info=True)
             # No one lane is known to be at fault, so the plain loop gets them all.
             settled = {request.key for request, _ in endings} | {r.key for r in waiting}
             endings += [(r, None) for key, r in self._in_lockstep.items() if key not in settled]
@@ -86,4 +97,6 @@ class EpisodeRunner:
             del self._in_lockstep[request.key]
             if not outcome:
                 self._for_plain.append(request)
-        return [(request.key, outcome) for request, outcome in endings if outcome]
+        judged = [(request, outcome) for request, outcome in endings if outcome]
+        released = self._audit.sample(judged, time.perf_counter() - started)
+        return [(request.key, outcome) for request, outcome in released]

@@ -1,6 +1,9 @@
 """What a worker finds out before it plays: is the subject sound, and is lockstep faithful here?"""
 
+import copy
 import hashlib
+import logging
+import pickle
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,26 +13,45 @@ import numpy as np
 
 from prt_ray import limits
 from prt_ray.records import Outcome
-from prt_ray.rollout import lanes
+from prt_ray.rollout import lanes, vary_check
+from prt_ray.rollout.case_env import CaseEnv
 from prt_ray.rollout.deadline import Overdue, deadline
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.lockstep import LockstepLoop
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.runner import EpisodeRunner
-from prt_ray.subjects.lunar_lander import LunarLander
+from prt_ray.rollout.shared_state import SharedState
+from prt_ray.subjects.built_in import BuiltInSubject
+from prt_ray.subjects.lanes import Lanes
+from prt_ray.text import listed
 from prt_ray.versions import differences, library_versions
 
-# One wrong bit shows in the hash at once. A user's subject is played whole, since its case may
-# first matter late in an episode, and so is the lander, since its lanes judge the landing.
-BUILT_IN_PROBE_STEPS = 100
+log = logging.getLogger(__name__)
+
+PROBES = 3
+STEPS_TO_SHOW_RANDOMNESS = 200
 
 NOT_DETERMINISTIC = (
     "The subject is not deterministic: one case, played twice, gave two results, so failures may "
     "not replay. Draw all randomness from the seed that reset is given."
 )
+RANDOM_AGENT = (
+    "The agent is not deterministic: shown the same observations twice, it took different actions, "
+    "so failures may not replay. Make it take its likeliest action. If it keeps a memory, write it "
+    "as a class, which is made anew for each episode."
+)
 IGNORES_CASE = (
     "The subject seems to ignore its case: different cases gave the same episode. Apply the case "
     "in reset, after env.reset, and to env.unwrapped."
+)
+ALL_ALIKE = (
+    "Different cases gave the same episode, so this campaign may be playing one episode many "
+    "times. Give the campaign's [vary] something that matters here, such as action_delay = [0, 2]."
+)
+SHARES_STATE = (
+    "An episode changes {}, which all episodes would share in lockstep, so they are played one at "
+    "a time. The results are right, but come more slowly. Keep such state on self or on the "
+    "environment, and draw from env.np_random."
 )
 NOT_FAITHFUL = "Lockstep differs from the plain loop on this machine, so the plain loop is used."
 
@@ -61,20 +83,37 @@ class SelfCheck:
 def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner, SelfCheck]:
     """The fastest runner that gives the plain loop's bits, and what was found on the way."""
     plain, probes = PlainLoop(loaded), _probes(loaded, probe_seed)
-    outcomes = {probe.key: plain.play(probe) for probe in probes}
-    results = [outcome.result for outcome in outcomes.values()]
+    shared = SharedState(loaded.subject, loaded.setup.code)
+
+    def play(probe: Request) -> Outcome:
+        outcome = plain.play(probe, shared)
+        shared.finish()
+        return outcome
+
+    outcomes = {probe.key: play(probe) for probe in probes}
     sound = [probe for probe in probes if outcomes[probe.key].was_judged]
-    repeats = not sound or plain.play(sound[0]).result == outcomes[sound[0].key].result
+    repeats = not sound or play(sound[0]).result == outcomes[sound[0].key].result
+
+    notices = [*loaded.agent.notes, *vary_check.beyond_training(loaded)]
+    if not repeats:
+        notices.append(RANDOM_AGENT if _is_agent_random(loaded, sound[0]) else NOT_DETERMINISTIC)
+    elif sound:
+        notices += vary_check.without_effect(loaded, plain, sound[0].values)
+    results = {outcome.result for outcome in outcomes.values()}
+    if len({tuple(probe.values) for probe in sound}) > 1 and len(results) == 1:
+        is_own_case = (
+            loaded.setup.is_custom and loaded.nominal.own.keys() & loaded.setup.domain.names
+        )
+        notices.append(IGNORES_CASE if is_own_case else ALL_ALIKE)
     plain.close()
 
-    notices = [] if repeats else [NOT_DETERMINISTIC]
-    if len({tuple(probe.values) for probe in sound}) > 1 and len(set(results)) == 1:
-        notices.append(IGNORES_CASE)
     make_lockstep = None
-    if loaded.campaign.lockstep and sound and repeats and loaded.agent.batch_policy(1):
-        make_lockstep = _faithful_lockstep(loaded, sound, outcomes)
-        if not make_lockstep:
-            notices.append(NOT_FAITHFUL)
+    if obstacle := _obstacle_to_lockstep(loaded, bool(sound), repeats):
+        log.info("Lockstep is not used, because %s.", obstacle)
+    elif shared.changed:
+        notices.append(SHARES_STATE.format(listed(list(shared.changed), 3)))
+    elif not (make_lockstep := _faithful_lockstep(loaded, sound, outcomes)):
+        notices.append(NOT_FAITHFUL)
 
     # An error's words may hold an address or a path, which differ between machines.
     hashed = [o.result if o.was_judged else o.verdict for o in outcomes.values()]
@@ -84,24 +123,61 @@ def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner,
     return runner, SelfCheck(fingerprint, loaded.agent.description, runner.width, notices)
 
 
-def _is_probed_whole(loaded: LoadedSetup) -> bool:
-    return loaded.setup.is_custom or isinstance(loaded.subject, LunarLander)
+def _probe_steps(loaded: LoadedSetup) -> int | None:
+    """One wrong bit shows in the hash at once, but a user's case may first matter late."""
+    subject = loaded.subject
+    if loaded.setup.is_custom or loaded.campaign.vary or not isinstance(subject, BuiltInSubject):
+        return None
+    return subject.probe_steps
 
 
 def _probes(loaded: LoadedSetup, seed: int) -> list[Request]:
-    domain, found = loaded.setup.domain, []
-    steps = limits.STEPS if _is_probed_whole(loaded) else BUILT_IN_PROBE_STEPS
-    for values in domain.from_unit(
-        np.random.default_rng(seed).random((1000, len(domain)))
-    ).tolist():
+    domain, is_valid, found = loaded.setup.domain, loaded.setup.validity, []
+    points = np.random.default_rng(seed).random((1000, len(domain)))
+    for values in domain.from_unit(points).tolist():
         try:
-            if loaded.subject.is_valid(domain.decode(values)):
+            if not is_valid or is_valid(domain.decode(values)):
                 found.append(values)
         except Exception:
             break  # the generator reports it
-        if len(found) == 3:
+        if len(found) == PROBES:
             break
+    steps = _probe_steps(loaded) or limits.STEPS
     return [Request(key, values, max_steps=steps) for key, values in enumerate(found)]
+
+
+def _is_agent_random(loaded: LoadedSetup, probe: Request) -> bool:
+    """Whether a second policy, shown an episode's observations, acts unlike the first."""
+    case_env, steps = CaseEnv(loaded), []
+    try:
+        with deadline(loaded.campaign.case_timeout):
+            policy, is_over = loaded.agent.policy(), False
+            conditions = loaded.setup.conditions(probe.values)
+            observation = case_env.start(conditions, STEPS_TO_SHOW_RANDOMNESS)
+            while not is_over:
+                shown, action = copy.deepcopy(observation), policy(observation)
+                steps.append((shown, pickle.dumps(action)))
+                observation, _, terminated, truncated, _ = case_env.env.step(action)
+                is_over = terminated or truncated
+            policy = loaded.agent.policy()
+            return any(pickle.dumps(policy(shown)) != action for shown, action in steps)
+    except (Overdue, Exception) as error:
+        log.info("The check of the agent for randomness raised %r", error, exc_info=True)
+        return False
+    finally:
+        case_env.close()
+
+
+def _obstacle_to_lockstep(loaded: LoadedSetup, has_result: bool, repeats: bool) -> str | None:
+    if not loaded.campaign.lockstep:
+        return "the campaign sets lockstep = false"
+    if not has_result:
+        return "no trial case could be judged"
+    if not repeats:
+        return "a trial case did not repeat"
+    if not loaded.agent.batch_policy(1):
+        return f"{loaded.agent.description} cannot be run on many observations with the same bits"
+    return None
 
 
 def _faithful_lockstep(
@@ -109,11 +185,11 @@ def _faithful_lockstep(
 ) -> Callable[[], LockstepLoop] | None:
     step_s = min(expected[p.key].duration_s / (expected[p.key].steps or 1) for p in probes)
     steps = max(expected[probe.key].steps or 1 for probe in probes)
-    episode_s = step_s * (steps if _is_probed_whole(loaded) else loaded.max_steps)
+    episode_s = step_s * (loaded.max_steps if _probe_steps(loaded) else steps)
     policy_for = cache(loaded.agent.batch_policy)  # building one tries every batch size
     for make_lanes in lanes.candidates(loaded, episode_s):
 
-        def make(make_lanes: Callable[[], lanes.Lanes] = make_lanes) -> LockstepLoop:
+        def make(make_lanes: Callable[[], Lanes] = make_lanes) -> LockstepLoop:
             made = make_lanes()
             policy = policy_for(made.width)
             assert policy
@@ -124,8 +200,12 @@ def _faithful_lockstep(
                 loop, waiting, endings = make(), deque(probes), []
                 while waiting or loop.is_busy:
                     endings += loop.step(waiting)
-        except (Overdue, Exception):
+        except (Overdue, Exception) as error:
+            log.info("Some lanes raised %r on the trial cases.", error, exc_info=True)
             continue
+        name = type(loop.lanes).__name__
         if all(got and got.result == expected[probe.key].result for probe, got in endings):
+            log.info("Lockstep plays %d episodes at once, in %s.", loop.width, name)
             return make
+        log.info("%s are not used, because they differ from the plain loop.", name)
     return None

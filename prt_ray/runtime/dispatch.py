@@ -11,7 +11,7 @@ from typing import Any
 from ray.exceptions import ActorUnavailableError, RayError
 
 from prt_ray.records import ERROR, Outcome
-from prt_ray.rollout.loaded import timed_out, unplayed
+from prt_ray.rollout.outcomes import timed_out, unplayed
 from prt_ray.runtime.backlog import Backlog
 from prt_ray.runtime.worker import Key, Order
 

@@ -12,7 +12,8 @@ import ray
 from prt_ray.errors import BadInput, describe
 from prt_ray.generators.base import Summariser
 from prt_ray.records import Outcome
-from prt_ray.rollout.loaded import NODE, LoadedSetup, Request
+from prt_ray.rollout.loaded import LoadedSetup, Request
+from prt_ray.rollout.outcomes import NODE
 from prt_ray.rollout.runner import EpisodeRunner
 from prt_ray.rollout.self_check import SelfCheck, self_check
 from prt_ray.setup import Setup

@@ -1,15 +1,20 @@
 """Gymnasium's classic control environments: a case is the whole state, which the agent sees."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from prt_ray.subjects.base import Subject
+from prt_ray.subjects.built_in import BuiltInSubject
+from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes
 
 
-class ClassicControl(Subject):
+class ClassicControl(BuiltInSubject):
     reuse_env = True
     default_cases = 5000
+
+    def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
+        yield BareLanes
 
     def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
         env.reset(seed=seed)

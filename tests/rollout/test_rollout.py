@@ -11,10 +11,10 @@ from support import TOYS, loaded_setup
 
 from prt_ray import agents
 from prt_ray.rollout import self_check as checks
-from prt_ray.rollout.lanes.robots import HumanoidLanes
 from prt_ray.rollout.loaded import Request
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.self_check import self_check
+from prt_ray.subjects.mujoco_env.lanes import HumanoidLanes
 
 
 def uniform_requests(loaded, count, seed=7):
@@ -24,7 +24,7 @@ def uniform_requests(loaded, count, seed=7):
 
 
 def lanes_of(runner):
-    return type(runner._lockstep._lanes).__name__
+    return type(runner._lockstep.lanes).__name__
 
 
 def stock_episodes(env_id, checkpoint, normaliser, requests):

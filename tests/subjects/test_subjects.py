@@ -61,15 +61,15 @@ def test_a_mujoco_domain_comes_from_the_reset_noise(env, count, position, veloci
         ({"env": "HalfCheetah-v5"}, "min_return"),
         ({"env": "Hopper-v5", "env_args": {"terminate_when_unhealthy": False}}, "min_return"),
         ({"env": "Hopper-v5", "env_args": {"reset_noise_scale": 0}}, "width"),
-        ({"env": "Reacher-v5"}, "subject of your own"),
-        ({"env": "Pendulum-v1"}, "subject of your own"),
+        ({"env": "Reacher-v5"}, "min_return=-3.75"),
+        ({"env": "Pendulum-v1"}, "min_return"),
         ({"env": "Hoper-v5"}, "Hopper"),
         ({"env": "Hopper-v5", "env_args": {"gravity": 1}}, "gravity"),
     ],
 )
 def test_an_environment_that_gives_no_campaign_says_what_to_supply(settings, fix):
     with pytest.raises(BadInput, match=fix):
-        domain_of(**settings)
+        setup_of(**settings)
 
 
 def test_a_return_threshold_judges_an_environment_that_never_terminates(tmp_path):
@@ -108,11 +108,11 @@ def test_the_execution_seed_changes_a_noisy_episode():
 
 @pytest.mark.parametrize(
     "config",
-    [it for it in sorted(ROOT.glob("configs/*.toml")) if "study" not in it.name],
-    ids=lambda it: it.stem,
+    [path for path in sorted(ROOT.glob("configs/*.toml")) if "study" not in path.name],
+    ids=lambda path: path.stem,
 )
 def test_each_shipped_campaign_plays(config, request):
-    settings = {"max_steps": 20}
+    settings = {} if config.stem == "humanoid-push" else {"max_steps": 20}
     if config.stem == "humanoid-v5":
         settings["agent"] = str(request.getfixturevalue("reference") / "agents/humanoid-v5-ppo")
     setup = setup_of(config, **settings)

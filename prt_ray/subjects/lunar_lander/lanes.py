@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.box2d import lunar_lander as spec
 
-from prt_ray.rollout.lanes.bare import BareLanes
-from prt_ray.rollout.loaded import LoadedSetup
+from prt_ray.subjects.lanes import BareLanes, LanePlan
 from prt_ray.subjects.lunar_lander import CRASH_REWARD
 
 HALF_WIDTH, HALF_HEIGHT = spec.VIEWPORT_W / spec.SCALE / 2, spec.VIEWPORT_H / spec.SCALE / 2
@@ -23,10 +22,10 @@ LANDING_REWARD = 100
 
 
 class LanderLanes(BareLanes):
-    def __init__(self, loaded: LoadedSetup, width: int) -> None:
-        super().__init__(loaded, width)
-        self._poses = np.zeros((width, 4))
-        self._potentials = np.zeros(width)
+    def __init__(self, plan: LanePlan) -> None:
+        super().__init__(plan)
+        self._poses = np.zeros((self.width, 4))
+        self._potentials = np.zeros(self.width)
         self._noise = np.empty(0)
 
     def start(self, lane: int, case: dict[str, Any], max_steps: int) -> None:
@@ -34,7 +33,7 @@ class LanderLanes(BareLanes):
         self._poses[lane], self._potentials[lane] = _pose(self.env.lander), self.env.prev_shaping
         if not self._noise.size:
             # Every episode has the same seed, and so the same two draws at each step.
-            draws = self.env.np_random.uniform(-1, 1, (self._loaded.max_steps, 2))
+            draws = self.env.np_random.uniform(-1, 1, (self._plan.max_steps, 2))
             self._noise = draws / spec.SCALE
 
     def advance(self, live: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, Any]:

@@ -13,9 +13,8 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from prt_ray.rollout.lanes.arrays import ArrayLanes
-from prt_ray.rollout.loaded import LoadedSetup, SimulationError
 from prt_ray.subjects.base import Episode
+from prt_ray.subjects.lanes import ArrayLanes, LanePlan, SimulationError
 
 # All that the next step depends on, the solver's warm start included.
 STATE = int(mujoco.mjtState.mjSTATE_INTEGRATION)
@@ -27,8 +26,8 @@ class RobotLanes(ArrayLanes):
     width = 32
     needs_contact_forces = False
 
-    def __init__(self, loaded: LoadedSetup) -> None:
-        super().__init__(loaded)
+    def __init__(self, plan: LanePlan) -> None:
+        super().__init__(plan)
         self.robot = self.env.unwrapped
         self.is_v5 = self.env.spec.version == 5
         model, data = self.robot.model, self.robot.data
@@ -40,7 +39,7 @@ class RobotLanes(ArrayLanes):
         read = np.zeros((self.width, sum(part.size for part in self._views)))
         self._rows = list(read)
         self._observed, self._scored = np.hsplit(read, [sum(part.size for part in observed)])
-        self._all_scored = np.empty((self.width, loaded.max_steps + 1, self._scored.shape[1]))
+        self._all_scored = np.empty((self.width, plan.max_steps + 1, self._scored.shape[1]))
         self._states = list(np.zeros((self.width, mujoco.mj_stateSize(model, STATE))))
         self._is_unstable = np.zeros(self.width, bool)
 
@@ -72,7 +71,7 @@ class RobotLanes(ArrayLanes):
 
     def advance(self, live: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, Any]:
         model, data, frames = self.robot.model, self.robot.data, self.robot.frame_skip
-        with _without_profiling():
+        with without_timers():
             for lane, action in zip(live.tolist(), actions.astype(float), strict=True):
                 mujoco.mj_setState(model, data, self._states[lane], STATE)
                 self._controls[:] = action
@@ -90,6 +89,7 @@ class RobotLanes(ArrayLanes):
         if self._is_unstable[lane]:
             raise SimulationError("the simulation went unstable")
         episode, robot = super().episode(lane), self.robot
+        mujoco.mj_setState(robot.model, robot.data, self._states[lane], STATE)
         scored = self._all_scored[lane, : episode.steps + 1]
         speed = np.diff(self.forward_position(scored)) / robot.dt
         alive = np.full(episode.steps, robot._healthy_reward)
@@ -167,9 +167,9 @@ class HopperLanes(RobotLanes):
 
 
 @contextmanager
-def _without_profiling() -> Iterator[None]:
+def without_timers() -> Iterator[None]:
     """MuJoCo's Python bindings time each phase of each step, which takes 7% of Humanoid's."""
-    clock = _profiler_clock()
+    clock = _timer_callback()
     saved, clock.value = clock.value, None
     try:
         yield
@@ -178,7 +178,7 @@ def _without_profiling() -> Iterator[None]:
 
 
 @cache
-def _profiler_clock() -> ctypes.c_void_p:
+def _timer_callback() -> ctypes.c_void_p:
     """The C library's own callback: `set_mjcb_time(None)` only puts the bindings' clock back."""
     try:
         return ctypes.c_void_p.in_dll(ctypes.CDLL(mujoco._functions.__file__), "mjcb_time")

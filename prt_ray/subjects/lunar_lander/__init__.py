@@ -1,22 +1,34 @@
 """Lunar Lander, with a chosen force in place of its random first push."""
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from prt_ray.domain import Real
-from prt_ray.subjects.base import Episode, Subject
+from prt_ray.subjects.base import Episode
+from prt_ray.subjects.built_in import BuiltInSubject
+from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes
 
 CRASH_REWARD = -100
 
 
-class LunarLander(Subject):
+class LunarLander(BuiltInSubject):
     env_id = "LunarLanderContinuous-v3"
     domain = {"force_x": Real(-1500.0, 1500.0), "force_y": Real(-1500.0, 1500.0)}
     reuse_env = True
     default_cases = 2000
     bundled_agent = "lunar-lander"
+    fails_when = "the lander crashes or leaves the screen"
+    probe_steps = None  # its lanes judge the landing themselves
+
+    def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
+        if self.env_id == LunarLander.env_id:
+            from prt_ray.subjects.lunar_lander.lanes import LanderLanes
+
+            yield LanderLanes
+        yield BareLanes
 
     def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
         stream = np.random.default_rng(seed)

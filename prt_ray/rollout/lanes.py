@@ -1,0 +1,87 @@
+"""Which lanes a setup may use, and the lanes that suit any: a whole environment in each."""
+
+import logging
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from prt_ray.rollout.case_env import CaseEnv
+from prt_ray.rollout.loaded import LoadedSetup
+from prt_ray.subjects.base import Episode, Subject
+from prt_ray.subjects.built_in import BuiltInSubject
+from prt_ray.subjects.lanes import LanePlan, Lanes
+
+log = logging.getLogger(__name__)
+
+MOST_LANES = 128
+LONGEST_WAVE_S = 30.0
+"""More lanes make the policy cheaper, but hold each result back until their wave ends."""
+LONGEST_ARRAY_EPISODE = 20_000
+"""A subject's own lanes reserve a whole episode for each lane."""
+
+
+def candidates(loaded: LoadedSetup, episode_s: float) -> Iterator[Callable[[], Lanes]]:
+    """The lanes that may suit `loaded`, fastest first. `episode_s` is the plain loop's time."""
+    width = int(min(max(LONGEST_WAVE_S / episode_s, 2), MOST_LANES))
+    subject, campaign = loaded.subject, loaded.campaign
+    obstacles = {
+        "a custom subject": loaded.setup.is_custom,
+        "wrappers": loaded.is_wrapped,
+        "env_args": campaign.env_args,
+        "[vary]": campaign.vary,
+        "fail_when": campaign.fail_when,
+        "very long episodes": loaded.max_steps > LONGEST_ARRAY_EPISODE,
+    }
+    if found := [name for name, is_there in obstacles.items() if is_there]:
+        log.info("Each lane gets a whole Gymnasium environment, because of %s.", ", ".join(found))
+    elif isinstance(subject, BuiltInSubject):
+        make_env = partial(loaded.setup.make_env, subject)
+        plan = LanePlan(subject, make_env, loaded.max_steps, campaign.exec_seed, width)
+        yield from (partial(make_lanes, plan) for make_lanes in subject.fast_lanes())
+    yield partial(GymnasiumLanes, loaded, width)
+
+
+class GymnasiumLanes(Lanes):
+    def __init__(self, loaded: LoadedSetup, width: int) -> None:
+        self._loaded, self.width = loaded, width
+        self._envs: dict[int, CaseEnv] = {}
+        self._endings: dict[int, tuple[bool, dict[str, Any]] | BaseException] = {}
+        self.observations = np.empty(0)
+
+    def start(self, lane: int, case: dict[str, Any], max_steps: int) -> None:
+        if lane not in self._envs:
+            self._envs[lane] = CaseEnv(self._loaded)
+        elif not isinstance(self._endings.pop(lane, None), tuple):
+            self._envs[lane].close()  # its last episode broke, or was dropped halfway
+        conditions = self._loaded.setup.variation.conditions(case)
+        first = np.asarray(self._envs[lane].start(conditions, max_steps))
+        if not self.observations.size:
+            # A subject's reset may return whole numbers where later observations are not.
+            dtype = np.result_type(first, self._envs[lane].env.observation_space.dtype)
+            self.observations = np.zeros((self.width, *first.shape), dtype)
+        self.observations[lane] = first
+
+    def step(self, live: np.ndarray, actions: np.ndarray) -> list[int]:
+        envs, observations, ended = self._envs, self.observations, []
+        for lane, action in zip(live.tolist(), actions, strict=True):
+            try:
+                observations[lane], _, terminated, truncated, info = envs[lane].env.step(action)
+            except (Exception, SystemExit) as error:
+                self._endings[lane] = error
+                ended.append(lane)
+            else:
+                if terminated or truncated:
+                    self._endings[lane] = terminated, info
+                    ended.append(lane)
+        return ended
+
+    def episode(self, lane: int) -> Episode:
+        ending = self._endings[lane]
+        if isinstance(ending, BaseException):
+            raise ending
+        return self._envs[lane].episode(*ending)
+
+    def subject(self, lane: int) -> Subject:
+        return self._envs[lane].subject

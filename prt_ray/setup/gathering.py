@@ -1,0 +1,121 @@
+"""Reading every file that a campaign names, and filling in what it leaves open."""
+
+import sys
+from collections.abc import Mapping
+from contextlib import redirect_stdout
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from prt_ray import agents, generators, limits, subjects
+from prt_ray.agents import Training
+from prt_ray.campaign.code import Code, CodeCollector
+from prt_ray.campaign.settings import Campaign
+from prt_ray.domain import Domain
+from prt_ray.errors import BadInput
+from prt_ray.setup import checks, training
+from prt_ray.setup.base import AGENT, CASES, CODE, Setup, prefixed, under
+from prt_ray.subjects import env_ids
+from prt_ray.subjects.built_in import BuiltInSubject
+from prt_ray.subjects.vary.dimensions import dimensions
+
+
+def gather(campaign: Campaign, objects: Mapping[str, bytes] | None = None) -> Setup:
+    """Read what `campaign` names, and fill in its defaults. `objects` are pickles, by file name."""
+    agent, normaliser = campaign.agent, campaign.vecnormalize
+    files = _agent_files(agent, normaliser, campaign.agent_args) if agent else {}
+    with redirect_stdout(sys.stderr):  # environments print, and stdout is for results
+        setup = checks.checked(gather_subject(campaign, objects, agents.training(files)))
+    if not agent:
+        if not (bundled := setup.subject.bundled_agent):
+            raise BadInput(
+                f"No agent is bundled for {campaign.env or campaign.subject}. "
+                "Give yours with --agent PATH."
+            )
+        files = agents.gather(agents.bundled(bundled), normaliser, campaign.agent_args)
+    setup = replace(setup, files={**setup.files, **prefixed(AGENT, files)})
+    if campaign.from_file:
+        return _with_cases(setup, Path(campaign.from_file))
+    if not (campaign.cases or campaign.max_failures or campaign.time_limit):
+        return setup.changed(cases=setup.subject.default_cases)
+    return setup
+
+
+def gather_subject(
+    campaign: Campaign, objects: Mapping[str, bytes] | None = None, trained: Training | None = None
+) -> Setup:
+    """The part of `gather` that generating cases needs."""
+    generators.find(campaign)
+    collector = CodeCollector()
+    collector.files.update(objects or {})
+    campaign = _collect_code(campaign, collector)
+    notes: list[str] = []
+    if trained and trained != Training():
+        campaign, notes = training.apply(campaign, trained, Code(collector.files))
+    if campaign.env:
+        campaign = campaign.changed(env=env_ids.with_module(campaign.env))
+    campaign = _collect_data(campaign, collector)
+
+    code = Code(collector.files)
+    campaign = campaign.changed(subject=campaign.subject or subjects.choose(campaign, code))
+    subject = subjects.build(campaign, code)
+    if isinstance(subject, BuiltInSubject) and not campaign.behave_as:
+        campaign = campaign.changed(width=subject.width)
+    make_env = partial(subjects.make_env, subject, campaign, code)
+    domain = campaign.adjusted(Domain(dimensions(subject, campaign, code, make_env)))
+    return Setup(campaign, domain, prefixed(CODE, collector.files), (*notes, *collector.notes))
+
+
+def with_agent(setup: Setup, agent: str, vecnormalize: str | None) -> Setup:
+    """`setup`, played by another agent in the same environment. `agent` is anchored."""
+    collector = CodeCollector()
+    collector.files.update(under(CODE, setup.files))
+    checkpoint = _agent_files(agent, vecnormalize, {})
+    agent = agent if checkpoint else collector.collect(agent)
+    files = {name: data for name, data in setup.files.items() if not name.startswith(AGENT)}
+    files |= prefixed(CODE, collector.files) | prefixed(AGENT, checkpoint)
+    return replace(setup.changed(agent=agent, vecnormalize=vecnormalize), files=files)
+
+
+def _is_code(agent: str | None) -> bool:
+    return bool(agent and ":" in Path(agent).name and not Path(agent).exists())
+
+
+def _agent_files(agent: str, vecnormalize: str | None, args: dict[str, Any]) -> dict[str, bytes]:
+    """Empty for an agent that is code."""
+    if not _is_code(agent):
+        return agents.gather(Path(agent), vecnormalize, args)
+    if args:
+        raise BadInput("agent_args describe a saved network, and this agent is code. Remove them.")
+    if vecnormalize not in (None, "none"):
+        raise BadInput("--vecnormalize needs a checkpoint. Normalise inside the function.")
+    return {}
+
+
+def _collect_code(campaign: Campaign, collector: CodeCollector) -> Campaign:
+    return campaign.changed(
+        subject=campaign.subject and collector.collect(campaign.subject),
+        env=campaign.env and collector.collect(campaign.env),
+        wrappers=[w.to_json() | {"name": collector.collect(w.name)} for w in campaign.wrappers],
+        agent=collector.collect(str(campaign.agent))
+        if _is_code(campaign.agent)
+        else campaign.agent,
+    )
+
+
+def _collect_data(campaign: Campaign, collector: CodeCollector) -> Campaign:
+    """After the code, since a data file keeps its place relative to the code."""
+    changes: dict[str, Any] = {"include": [collector.include(Path(p)) for p in campaign.include]}
+    if (model := Path(str(campaign.env_args.get("xml_file")))).is_absolute():
+        changes["env_args"] = campaign.env_args | {"xml_file": collector.include_model(model)}
+    return campaign.changed(**changes)
+
+
+def _with_cases(setup: Setup, path: Path) -> Setup:
+    from prt_ray.campaign import case_file
+
+    cases = case_file.read(path, setup.domain)
+    wanted = min(setup.campaign.cases or limits.CASES, len(cases))
+    files = {**setup.files, CASES: case_file.to_parquet(cases, setup.domain)}
+    return replace(setup.changed(cases=wanted), files=files)

@@ -1,0 +1,43 @@
+"""What prt-ray's own subjects offer beyond the public interface."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+import gymnasium as gym
+
+from prt_ray.campaign.settings import Campaign
+from prt_ray.subjects.base import Subject
+from prt_ray.subjects.lanes import LanePlan, Lanes
+from prt_ray.subjects.vary.variable import Variable
+
+MakeEnv = Callable[[], gym.Env]
+
+
+class BuiltInSubject(Subject):
+    """A subject that takes its form from the campaign, and may bring lanes of its own.
+
+    Once configured it notes nothing on itself, so one instance serves every lane. `cartpole.py` is
+    a short example.
+    """
+
+    fails_when: str
+    """Completes "A case fails if …"."""
+    fails_only_by_termination = False
+    """If so, a campaign whose environment never terminates is refused."""
+    width: float | None = None
+    """The half-width of the box, if one number gives it. The setting `width` changes it."""
+    takes_width = False
+    variables: Mapping[str, Variable] = {}
+    """Keys of [vary] that `reset` applies itself. They arrive in its case."""
+    probe_steps: int | None = 100
+    """How much of each trial episode shows that its lanes are faithful; None for all of it."""
+
+    def configure(self, campaign: Campaign, make_env: MakeEnv) -> None:
+        """Set whatever depends on the campaign, such as the domain."""
+
+    def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
+        """Lanes for its stock environment, fastest first. Each is checked before it is used."""
+        return iter(())
+
+
+def own_variables(subject: Subject) -> Mapping[str, Variable]:
+    return subject.variables if isinstance(subject, BuiltInSubject) else {}

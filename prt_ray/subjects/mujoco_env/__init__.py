@@ -1,0 +1,110 @@
+"""Gymnasium's MuJoCo environments: a case offsets the initial positions and velocities."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from prt_ray.campaign.settings import Campaign
+from prt_ray.domain import Real
+from prt_ray.errors import BadInput
+from prt_ray.subjects.base import Episode
+from prt_ray.subjects.built_in import BuiltInSubject, MakeEnv
+from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes
+from prt_ray.subjects.mujoco_env import health
+from prt_ray.subjects.mujoco_env.reset_noise import reset_noise
+
+FREE, BALL, SLIDE, HINGE = range(4)
+_POSITIONS = {
+    FREE: ("_x", "_y", "_z", "_qw", "_qx", "_qy", "_qz"),
+    BALL: ("_qw", "_qx", "_qy", "_qz"),
+}
+_VELOCITIES = {FREE: ("_x", "_y", "_z", "_rx", "_ry", "_rz"), BALL: ("_rx", "_ry", "_rz")}
+
+
+def dimension_names(joints: Iterable[tuple[str, int]]) -> list[str]:
+    """A name for each entry of qpos and then of qvel, from the joints' names and kinds."""
+    joints = list(joints)
+    positions = [name + axis for name, kind in joints for axis in _POSITIONS.get(kind, [""])]
+    velocities = [name + axis for name, kind in joints for axis in _VELOCITIES.get(kind, [""])]
+    return positions + [f"{name}_velocity" for name in velocities]
+
+
+class MujocoSubject(BuiltInSubject):
+    """Fails when the environment ends the episode as unhealthy."""
+
+    reuse_env = True
+    takes_width = True
+    fails_when = "the environment ends the episode as unhealthy"
+    fails_only_by_termination = True
+    _names_bounds = True
+
+    def configure(self, campaign: Campaign, make_env: MakeEnv) -> None:
+        self.width = campaign.width or self.width
+        self._names_bounds = not campaign.behave_as  # 0.1.0 gave one reason for all bounds
+
+    def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
+        from prt_ray.subjects.mujoco_env.lanes import HopperLanes, HumanoidLanes
+
+        if self.env_id in ("Humanoid-v4", "Humanoid-v5"):
+            yield HumanoidLanes
+        elif self.env_id in ("Hopper-v4", "Hopper-v5"):
+            yield HopperLanes
+        if self.reuse_env:
+            yield BareLanes
+
+    def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
+        env.reset(seed=seed)
+        robot = env.unwrapped
+        offsets = np.array(list(case.values()))
+        positions, velocities = offsets[: robot.model.nq], offsets[robot.model.nq :]
+        # Imported late, since generating cases needs no simulator.
+        import mujoco
+
+        # `reset` has left the solver's warm start of its own random state behind.
+        mujoco.mj_resetData(robot.model, robot.data)
+        robot.set_state(robot.init_qpos + positions, robot.init_qvel + velocities)
+        return robot._get_obs()
+
+    def failure(self, episode: Episode) -> str | None:
+        if not episode.terminated:
+            return None
+        return health.reason(episode.env.unwrapped) if self._names_bounds else health.UNHEALTHY
+
+    def margin(self, episode: Episode) -> float | None:
+        return health.margin(episode)
+
+
+class ResetNoise(MujocoSubject):
+    """Any MuJoCo environment, over the noise that its own `reset` adds."""
+
+    def configure(self, campaign: Campaign, make_env: MakeEnv) -> None:
+        super().configure(campaign, make_env)
+        with make_env() as env:
+            robot: Any = env.unwrapped
+            noise = reset_noise(env, is_strict=not campaign.behave_as)
+            if noise is None:
+                raise BadInput(
+                    f"{self.env_id} does not start from MuJoCo reset noise alone, so it gives no "
+                    "offsets. Leave the subject out, and a case is a reset seed."
+                )
+            if not noise.all() and not self.width:
+                if campaign.vary.get("start") is not False:
+                    raise BadInput(
+                        f"{self.env_id} has no reset noise to take a domain from. "
+                        "Give the offsets' width, as in --set width=0.01."
+                    )
+                noise[:] = 1  # the offsets are dropped, so their width does not matter
+            widths = [self.width or float(width) for width in noise]
+            model = robot.model
+            joints = [(model.joint(i).name or f"joint{i}", k) for i, k in enumerate(model.jnt_type)]
+        if len(set(widths)) == 1:
+            self.width = widths[0]
+        if not type(robot).__module__.startswith("gymnasium."):
+            self.fails_when = "the environment terminates the episode"
+            # It may remember earlier episodes, and then a result would depend on their order.
+            self.reuse_env = False
+        self.domain = {
+            name: Real(-width, width)
+            for name, width in zip(dimension_names(joints), widths, strict=True)
+        }

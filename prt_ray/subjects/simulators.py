@@ -1,0 +1,33 @@
+"""What holds for every environment that runs on MuJoCo, whichever library it comes from."""
+
+import sys
+from typing import Any
+
+import gymnasium as gym
+
+
+def simulation(env: gym.Env) -> tuple[Any, Any] | None:
+    """The MjModel and MjData that `env` steps; None if it is no MuJoCo environment."""
+    if mujoco := sys.modules.get("mujoco"):
+        inner = env.unwrapped
+        # dm_control keeps them in `physics`, and Gymnasium-Robotics' mazes in an inner environment.
+        for name in ("", "physics", "point_env", "ant_env"):
+            owner = getattr(inner, name, None) if name else inner
+            pair = [getattr(owner, part, None) for part in ("model", "data")]
+            model, data = (getattr(part, "ptr", part) for part in pair)
+            if isinstance(model, mujoco.MjModel) and isinstance(data, mujoco.MjData):
+                return model, data
+    return None
+
+
+def warning(env: gym.Env) -> str | None:
+    """MuJoCo resets an unstable simulation in mid-episode, and only counts a warning."""
+    if (found := simulation(env)) and (counts := found[1].warning.number).any():
+        return sys.modules["mujoco"].mjtWarning(int(counts.argmax())).name
+    return None
+
+
+def silence() -> None:
+    """MuJoCo would print each warning and write a log file. `warning` reports them instead."""
+    if mujoco := sys.modules.get("mujoco"):
+        mujoco.set_mju_user_warning(lambda message: None)

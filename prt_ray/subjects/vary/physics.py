@@ -1,0 +1,206 @@
+"""Other masses, friction, damping and motors, and a push, in any MuJoCo environment."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from prt_ray.errors import BadInput, did_you_mean
+from prt_ray.subjects.lanes import SimulationError
+from prt_ray.subjects.simulators import simulation
+from prt_ray.subjects.vary.conditions import Conditions
+from prt_ray.subjects.vary.variable import NOT_NEGATIVE, Variable
+
+_MASS = Variable(1.0, (0.001, math.inf))  # a body without mass cannot be simulated
+_FACTOR = Variable(1.0, NOT_NEGATIVE)
+KEYS = {
+    "mass": _MASS,
+    "body_mass": _MASS,
+    "friction": _FACTOR,
+    "damping": _FACTOR,
+    "motor_strength": _FACTOR,
+    "push": Variable(0.0, NOT_NEGATIVE, prior="high"),
+    "push_step": Variable(None, NOT_NEGATIVE, is_whole=True),
+    "push_direction": Variable(None, (-math.tau, math.tau)),
+}
+_SCALED: dict[str, dict[str, Any]] = {
+    # A contact takes the higher friction of its two geoms, unless a <pair> gives its own.
+    "friction": {"geom_friction": np.s_[:, 0], "pair_friction": np.s_[:, :2]},
+    "damping": dict.fromkeys(
+        ("dof_damping", "dof_dampingpoly", "actuator_damping", "actuator_dampingpoly"), ...
+    ),
+    # The gear would not do, since it also moves a position actuator's target.
+    "motor_strength": {
+        "actuator_gainprm": np.s_[:, :3],
+        "actuator_biasprm": np.s_[:, :3],
+        "actuator_forcerange": ...,
+        "jnt_actfrcrange": ...,
+        "tendon_actfrcrange": ...,
+    },
+}
+"""The parts of the model that each factor multiplies."""
+_FREE, _SLIDE = 0, 2
+_AFFINE = 1
+_ASSETS = ("mesh_", "bvh_", "hfield_", "skin_", "oct_")
+"""Large parts of a model, which do not depend on masses."""
+_STATISTICS = ("meaninertia", "meanmass", "meansize", "extent")
+
+
+def with_defaults(table: dict[str, Any], steps: int | None) -> dict[str, Any]:
+    """A push also needs a step and a direction."""
+    if "push" not in table:
+        if orphan := next((key for key in table if key.startswith("push_") and key in KEYS), None):
+            raise BadInput(f"vary.{orphan} needs a push. Add one, such as push = [0, 1.0].")
+        return table
+    steps = min(steps or 1000, 1000)
+    # Late enough for a gait to have formed, and early enough for a fall to follow.
+    defaults = {
+        "push_step": [steps // 10, max(steps // 2, 1)],
+        "push_direction": [-math.pi, math.pi],
+    }
+    return table | {key: value for key, value in defaults.items() if key not in table}
+
+
+def variable(key: str, env: gym.Env, steps: int) -> Variable:
+    if not (found := simulation(env)):
+        raise BadInput(
+            f"vary.{key} needs MuJoCo, which {type(env.unwrapped).__name__} does not use. Vary one "
+            "of its own arguments with env_args.NAME, or change it in a subject of your own."
+        )
+    model, (table, _, body) = found[0], key.partition(".")
+    if table == "body_mass":
+        names = [model.body(i).name for i in np.flatnonzero(model.body_mass) if model.body(i).name]
+        if body not in names:
+            raise BadInput(
+                f"vary.{key} names no body that has a mass. {did_you_mean(body, names)} "
+                "Write body_mass.BODY = [low, high]."
+            )
+    elif body:
+        raise BadInput(f"vary.{table} applies to the whole model. Remove '.{body}'.")
+    if lack := _lack(key, model):
+        raise BadInput(f"vary.{key} cannot be applied, since the model has {lack}. Remove it.")
+    return replace(KEYS[key], limits=(0, steps - 1)) if key == "push_step" else KEYS[table]
+
+
+def _lack(key: str, model: Any) -> str | None:
+    match key:
+        case "friction":
+            collides = model.geom_contype.any() and model.geom_conaffinity.any()
+            return None if collides or model.npair else "no contacts"
+        case "damping" if not any(np.any(getattr(model, name, 0)) for name in _SCALED[key]):
+            return "no joint damping"
+        case "motor_strength":
+            kinds = np.concatenate([model.actuator_gaintype, model.actuator_biastype])
+            is_affine = model.nu and kinds.max() <= _AFFINE and (model.actuator_plugin < 0).all()
+            return None if is_affine else "actuators other than motors and servos"
+        case "push" if not _horizontal_axes(model):
+            return "no root that can move horizontally"
+    return None
+
+
+def _horizontal_axes(model: Any) -> list[tuple[int, float, float]]:
+    """Each of the root's velocities that a push changes, and the x and y of its direction."""
+    if not model.njnt:
+        return []
+    # The robot is the tree that the first actuator drives. Another may be a ball or a box.
+    driven = [
+        int(model.actuator_trnid[i, 0]) for i in range(model.nu) if model.actuator_trntype[i] <= 1
+    ]
+    tree = model.body_rootid[model.jnt_bodyid[driven[0] if driven else 0]]
+    root = next(body for body in model.jnt_bodyid if model.body_rootid[body] == tree)
+    axes = []
+    for joint in np.flatnonzero(model.jnt_bodyid == root):
+        dof = int(model.jnt_dofadr[joint])
+        if model.jnt_type[joint] == _FREE:
+            axes += [(dof, 1.0, 0.0), (dof + 1, 0.0, 1.0)]
+        elif model.jnt_type[joint] == _SLIDE:
+            x, y, _ = _in_world(model, root, model.jnt_axis[joint])
+            axes += [(dof, x, y)] if math.hypot(x, y) > 1e-9 else []
+    return axes
+
+
+def _in_world(model: Any, body: int, axis: np.ndarray) -> list[float]:
+    import mujoco
+
+    while body:
+        axis, local = np.empty(3), axis
+        mujoco.mju_rotVecQuat(axis, local, model.body_quat[body])
+        body = model.body_parentid[body]
+    return axis.tolist()
+
+
+class PhysicalDisturbance(gym.Wrapper):
+    """Each `reset` undoes the episode before, and then applies `conditions()`.
+
+    It changes the model before the subject's `reset` runs, so the first observation is right.
+    """
+
+    def __init__(self, env: gym.Env, conditions: Callable[[], Conditions]) -> None:
+        super().__init__(env)
+        self._next_conditions = conditions
+        self._originals: dict[str, np.ndarray] = {}
+        self._statistics: dict[str, float] = {}
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        found = simulation(self.env)
+        assert found
+        self._model, self._data = found
+        self._conditions, self._steps = self._next_conditions(), 0
+        self._undo()
+        self._apply()
+        first = self.env.reset(**kwargs)
+        if (after := simulation(self.env)) and after[0] is not self._model:
+            raise SimulationError("the environment builds a new model in reset, so [vary] is lost")
+        return first
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        varied = self._conditions.varied
+        if self._steps == varied.get("push_step") and (speed := varied.get("push")):
+            direction = varied["push_direction"]
+            along_x, along_y = speed * math.cos(direction), speed * math.sin(direction)
+            for dof, x, y in _horizontal_axes(self._model):
+                self._data.qvel[dof] += along_x * x + along_y * y
+        self._steps += 1
+        return self.env.step(action)
+
+    def _apply(self) -> None:
+        model, varied = self._model, self._conditions.varied
+        for key, parts in _SCALED.items():
+            for name, part in parts.items():
+                if varied.get(key, 1) != 1 and hasattr(model, name):
+                    self._originals[name] = getattr(model, name).copy()
+                    getattr(model, name)[part] *= varied[key]
+        factors = np.full(model.nbody, float(varied.get("mass", 1)))
+        for body, factor in self._conditions.under("body_mass").items():
+            factors[model.body(body).id] *= factor
+        if (factors != 1).any():
+            self._scale_masses(factors)
+
+    def _scale_masses(self, factors: np.ndarray) -> None:
+        import mujoco
+
+        model = self._model
+        # MuJoCo derives many constants from the masses. Which ones depends on its version.
+        before = {
+            name: array.copy()
+            for name in dir(model)
+            if isinstance(array := getattr(model, name), np.ndarray)
+            and array.dtype.kind == "f"
+            and not name.startswith(_ASSETS)
+        }
+        self._statistics = {name: getattr(model.stat, name) for name in _STATISTICS}
+        model.body_mass *= factors
+        model.body_inertia *= factors[:, None]
+        mujoco.mj_setConst(model, mujoco.MjData(model))
+        changed = {k: v for k, v in before.items() if v.tobytes() != getattr(model, k).tobytes()}
+        self._originals = changed | self._originals
+
+    def _undo(self) -> None:
+        for name, original in self._originals.items():
+            getattr(self._model, name)[:] = original
+        for name, value in self._statistics.items():
+            setattr(self._model.stat, name, value)
+        self._originals, self._statistics = {}, {}
