@@ -1,74 +1,65 @@
-"""Which dimensions go with failure beyond chance, and the prior that each suggests."""
+"""Which dimensions go with failure once the others are allowed for, and the prior each suggests."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
+from prt_ray.analysis.models import evidence
 from prt_ray.analysis.sample import Sample
-from prt_ray.domain import Categorical
+from prt_ray.domain import Categorical, Dimension
 
-FALSE_ALARM = 0.01
-"""The chance of naming any dimension when none matters."""
+LEAST_ODDS = 1000
+"""How many times likelier the verdicts must be with a dimension than without it.
+
+It is high because a fuzzer's failures are often one family, which shares its other values too.
+"""
 LEAST_SEPARATION = 0.1
-"""With very many cases, even a generator's faint couplings between dimensions are significant."""
+"""A fainter difference is of no use to a reader, however sure it is."""
 MOST_FAILURES, MOST_PASSES = 3000, 10_000
-TESTS = 3
 
 
 @dataclass(frozen=True)
 class Association:
+    """How one dimension differs between a run's failing and passing cases."""
+
     name: str
     index: int
     separation: float
     """The Kolmogorov–Smirnov distance between the failing and the passing values, 0 to 1."""
-    p_value: float
-    """Corrected for all the dimensions and tests."""
+    evidence: float
+    """The natural logarithm of the odds that the verdicts need this dimension."""
     prior: str | float
     usual: str
     """Where the middle 80% of the failures lie, in the user's units."""
 
     @property
     def matters(self) -> bool:
-        return self.p_value < FALSE_ALARM and self.separation >= LEAST_SEPARATION
+        return self.evidence > math.log(LEAST_ODDS) and self.separation >= LEAST_SEPARATION
 
 
 def associations(sample: Sample) -> list[Association]:
-    """Every dimension, the clearest first. Empty unless there are both passes and failures."""
+    """Every dimension but seeds, the clearest first. Empty without both passes and failures."""
     failures, passes = sample.failures.thinned(MOST_FAILURES), sample.passes.thinned(MOST_PASSES)
-    if not (len(failures) and len(passes)):
+    indices = np.flatnonzero(sample.domain.quantities).tolist()
+    if not (len(failures) and len(passes) and indices):
         return []
+    # A case that was played again tells nothing new.
+    cases = np.concatenate([failures.unit, passes.unit])
+    rows = np.unique(cases, axis=0, return_index=True)[1]
+    weights = evidence(cases[rows][:, indices], rows < len(failures))
     found = []
-    for i, (name, dimension) in enumerate(sample.domain.dimensions.items()):
-        failing, passing = failures.unit[:, i], passes.unit[:, i]
-        separation, p_value = _test(failing, passing)
-        prior = _prior(failing, passing)
-        if isinstance(dimension, Categorical):
-            codes, counts = np.unique(failures.cases[:, i], return_counts=True)
-            prior = dimension.decode(codes[counts.argmax()])
-            usual = f"{prior} in {counts.max() / counts.sum():.0%}"
-        else:
-            low, high = np.quantile(failures.cases[:, i], [0.1, 0.9], method="nearest")
-            span = dimension.high - dimension.low
-            usual = f"{_short(float(low), span):g} to {_short(float(high), span):g}"
-            if isinstance(prior, float):
-                prior = _short(float(dimension.from_unit(np.array(prior))), span)
-        corrected = min(1.0, p_value * TESTS * len(sample.domain))
-        found.append(Association(name, i, separation, corrected, prior, usual))
-    return sorted(found, key=lambda it: (not it.matters, -it.separation))
-
-
-def _test(failing: np.ndarray, passing: np.ndarray) -> tuple[float, float]:
-    """Failures may sit in one stretch, lean to one side, or keep to or from the bounds."""
-    if np.ptp(np.concatenate([failing, passing])) == 0:
-        return 0.0, 1.0
-    with np.errstate(all="ignore"):
-        stretch = stats.ks_2samp(failing, passing, method="asymp")
-        p_values = [stretch.pvalue] + [
-            stats.mannwhitneyu(one, other, method="asymptotic").pvalue
-            for one, other in ((failing, passing), (abs(failing - 0.5), abs(passing - 0.5)))
-        ]
-    return float(stretch.statistic), float(np.nanmin([*p_values, 1.0]))
+    for index, weight in zip(indices, weights.tolist(), strict=True):
+        name = sample.domain.names[index]
+        failing, passing = failures.unit[:, index], passes.unit[:, index]
+        with np.errstate(all="ignore"):
+            separation = float(stats.ks_2samp(failing, passing, method="asymp").statistic)
+        prior, usual = _describe(
+            sample.domain.dimensions[name], failures.cases[:, index], _prior(failing, passing)
+        )
+        found.append(Association(name, index, separation, weight, prior, usual))
+    return sorted(found, key=lambda association: (not association.matters, -association.separation))
 
 
 def _prior(failing: np.ndarray, passing: np.ndarray) -> str | float:
@@ -81,5 +72,23 @@ def _prior(failing: np.ndarray, passing: np.ndarray) -> str | float:
     return "boundary" if outward > abs(lean) else "high" if lean > 0 else "low"
 
 
-def _short(value: float, span: float) -> float:
-    return round(value, 3 - int(np.floor(np.log10(span)))) + 0.0  # never -0
+def _describe(
+    dimension: Dimension, failing: np.ndarray, prior: str | float
+) -> tuple[str | float, str]:
+    """The prior, and where most failures lie, both in the user's units."""
+    if isinstance(dimension, Categorical):
+        codes, counts = np.unique(failing, return_counts=True)
+        choice = dimension.decode(codes[counts.argmax()])
+        return choice, f"{choice} in {counts.max() / counts.sum():.0%}"
+    if isinstance(prior, float):
+        prior = rounded(dimension, float(dimension.from_unit(np.array(prior))))
+    ends = np.quantile(failing, [0.1, 0.9], method="nearest").tolist()
+    return prior, " to ".join(dict.fromkeys(f"{rounded(dimension, end):.15g}" for end in ends))
+
+
+def rounded(dimension: Dimension, value: float) -> float:
+    """`value` with the digits that tell values of its dimension apart."""
+    if isinstance(dimension, Categorical) or isinstance(dimension.decode(value), int):
+        return value
+    digits = 3 - math.floor(math.log10(dimension.high - dimension.low))
+    return round(value, digits) + 0.0  # Adding zero turns -0.0 into 0.0.

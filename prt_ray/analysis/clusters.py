@@ -1,12 +1,11 @@
 """Grouping failures by where they start and how they end."""
 
-import re
-
 import numpy as np
 from scipy import spatial
 from scipy.cluster import hierarchy
 
 from prt_ray.analysis.association import associations
+from prt_ray.analysis.reasons import Reasons
 from prt_ray.analysis.sample import Sample
 from prt_ray.domain import NEAR_COPY
 
@@ -23,13 +22,15 @@ def cluster(sample: Sample) -> np.ndarray:
     if not len(failures):
         return np.empty(0, int)
     # In many dimensions, those that do not matter would drown those that do.
-    telling = [it.index for it in associations(sample) if it.matters]
-    start = failures.unit if len(sample.domain) <= FEW_DIMENSIONS else failures.unit[:, telling]
+    telling = np.flatnonzero(sample.domain.quantities).tolist()
+    if len(telling) > FEW_DIMENSIONS:
+        telling = [found.index for found in associations(sample) if found.matters]
+    start = failures.unit[:, telling]
     length = np.log10(failures["steps"].astype(float)) / 2
     features = np.column_stack([start / np.sqrt(max(1, start.shape[1])), length])
-    # "hit the wall at 3.2" and "hit the wall at 4.1" are one way to end.
-    reasons = [re.sub(r"[-+]?\d[\d.e+-]*", "#", it) for it in failures.table["reason"].to_pylist()]
-    endings = np.minimum(_by_size(np.array(reasons, dtype=object)), MOST_REASONS - 1)
+    reasons = Reasons(failures["reason"])
+    groups = np.array([reasons.group(reason) for reason in failures["reason"]], dtype=object)
+    endings = np.minimum(_by_size(groups), MOST_REASONS - 1)
     labels = np.empty(len(failures), int)
     for ending in np.unique(endings):
         labels[endings == ending] = ending * (MOST_PLACES + 1) + _places(

@@ -17,12 +17,12 @@ from prt_ray.analysis.association import Association
 from prt_ray.analysis.sample import Sample
 from prt_ray.analysis.statistics import Costs
 from prt_ray.domain import Categorical, Real
-from prt_ray.text import printable
+from prt_ray.text import count, printable
 
 FAILING, PASSING = "#c62828", "#9fb3c8"
 MOST_DOTS = 5000
 _STYLE: Any = {
-    "text.parse_math": False,  # a dimension's name may hold dollar signs
+    "text.parse_math": False,  # A dimension's name may hold dollar signs.
     "font.size": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -33,6 +33,8 @@ P = ParamSpec("P")
 
 @dataclass(frozen=True)
 class Picture:
+    """`source` is for an image's src attribute."""
+
     source: str
     caption: str
 
@@ -42,7 +44,7 @@ def _figure(draw: Callable[Concatenate[Any, P], str]) -> Callable[P, Picture]:
 
     @wraps(draw)
     def render(*args: P.args, **kwargs: P.kwargs) -> Picture:
-        # Ignored: that the font lacks a letter of some name.
+        # Matplotlib warns when its font lacks a letter of some name, which no user can mend.
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):
             figure = Figure(figsize=(4.8, 3.5), layout="constrained")
             caption = draw(figure.subplots(), *args, **kwargs)
@@ -55,12 +57,13 @@ def _figure(draw: Callable[Concatenate[Any, P], str]) -> Callable[P, Picture]:
 
 
 def planes(sample: Sample, found: Sequence[Association]) -> list[tuple[int, int | None]]:
-    """The pairs of dimensions most worth drawing."""
-    order = [it.index for it in found] or list(range(len(sample.domain)))
-    if len(order) <= 2:
-        return [(0, 1 if len(order) == 2 else None)]
+    """The pairs of dimensions most worth drawing. A seed is never an axis."""
+    quantities = np.flatnonzero(sample.domain.quantities).tolist()
+    if len(quantities) <= 2:
+        return [(quantities[0], quantities[1] if quantities[1:] else None)] if quantities else []
+    order = [association.index for association in found] or quantities
     if len(order) > 4:
-        order = order[: max(2, sum(it.matters for it in found))]
+        order = order[: max(2, sum(association.matters for association in found))]
     second = [(order[2], order[3 if len(order) > 3 else 0])] if len(order) > 2 else []
     return [(order[0], order[1]), *second]
 
@@ -85,7 +88,18 @@ def failure_lengths(axes: Any, sample: Sample) -> str:
     axes.set(xlabel="steps", ylabel="failures")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    return f"Half of the failing episodes end within {np.median(steps):,.0f} steps."
+    return f"The median failing episode lasts {count(round(np.median(steps)), 'step')}."
+
+
+@_figure
+def returns(axes: Any, sample: Sample) -> str:
+    parts = [part["episode_return"] for part in (sample.passes, sample.failures)]
+    axes.hist(parts, 40, stacked=True, color=[PASSING, FAILING], label=["pass", "fail"])
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    axes.set(xlabel="return", ylabel="cases")
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return "The returns of all judged cases."
 
 
 @_figure
@@ -110,7 +124,7 @@ def return_map(axes: Any, sample: Sample, plane: tuple[int, int]) -> str:
     dimensions = [list(sample.domain.dimensions.values())[i] for i in plane]
     places = [_places(sample, i)[judged] for i in plane]
     edges = [_edges(dimension, cells) for dimension in dimensions]
-    places = [it.clip(edge[0], edge[-1]) for it, edge in zip(places, edges, strict=True)]
+    places = [place.clip(edge[0], edge[-1]) for place, edge in zip(places, edges, strict=True)]
     counts = np.histogram2d(places[0], places[1], edges)[0]
     sums = np.histogram2d(places[0], places[1], edges, weights=returns[judged])[0]
     mesh = axes.pcolormesh(*edges, (sums / np.where(counts, counts, np.nan)).T, cmap="viridis")
@@ -121,11 +135,11 @@ def return_map(axes: Any, sample: Sample, plane: tuple[int, int]) -> str:
 
 @_figure
 def discovery(axes: Any, costs: Mapping[str, Costs]) -> str:
-    longest = max(it.values.max() for it in costs.values())
-    for i, (name, it) in enumerate(costs.items()):
-        found = np.sort(it.values[~it.censored])
-        end = it.values[it.censored].max() if it.censored.any() else longest
-        shares = np.arange(len(found) + 1) / len(it.values)
+    longest = max(own.values.max() for own in costs.values())
+    for i, (name, own) in enumerate(costs.items()):
+        found = np.sort(own.values[~own.censored])
+        end = own.values[own.censored].max() if own.censored.any() else longest
+        shares = np.arange(len(found) + 1) / len(own.values)
         style = {"where": "post", "label": _short(name), "linestyle": "-" if i < 10 else "--"}
         axes.step([1, *found, max([end, *found])], [*shares, shares[-1]], **style)
     axes.set(xscale="log", xlabel="cases after warm-up", ylabel="share of repeats with a failure")
@@ -137,7 +151,16 @@ def discovery(axes: Any, costs: Mapping[str, Costs]) -> str:
 
 def _project(sample: Sample, plane: tuple[int, int | None]) -> tuple[np.ndarray, np.ndarray]:
     across, up = plane
-    return _places(sample, across), sample["episode_return"] if up is None else _places(sample, up)
+    heights = sample["episode_return"] if up is None else _jittered(sample, up)
+    return _jittered(sample, across), heights
+
+
+def _jittered(sample: Sample, index: int) -> np.ndarray:
+    """Dots at one whole number or choice are spread out, so that a failure hides no passes."""
+    places = _places(sample, index)
+    if type(list(sample.domain.dimensions.values())[index]) is Real:
+        return places
+    return places + np.random.default_rng([index, len(places)]).uniform(-0.3, 0.3, len(places))
 
 
 def _places(sample: Sample, index: int) -> np.ndarray:

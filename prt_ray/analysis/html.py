@@ -1,5 +1,6 @@
 """Filling in a page: one file that needs no network, in which users' text stays text."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ def render(template: Path, **values: Any) -> str:
         lstrip_blocks=True,
     )
     pages.filters["number"] = number
-    pages.filters["p_value"] = p_value
+    pages.filters["odds"] = odds
     return printable(pages.get_template(template.name).render(values))
 
 
@@ -26,6 +27,11 @@ def number(value: Any) -> str:
     if isinstance(value, bool | str) or value is None:
         return "–" if value is None else str(value)
     return f"{value:,.0f}" if isinstance(value, int) or 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def odds(nats: float) -> str:
+    """Odds from their natural logarithm, rounded down to a power of ten."""
+    return f"over {10 ** min(int(nats / math.log(10)), 6):,} to 1"
 
 
 def p_value(value: float) -> str:

@@ -14,6 +14,8 @@ from prt_ray.store.run import Run
 
 @dataclass(frozen=True)
 class Sample:
+    """Rows of a run's results. `sample["steps"]` is a column, as a NumPy array."""
+
     table: pa.Table
     domain: Domain
 

@@ -96,6 +96,8 @@ class Costs:
 
 @dataclass(frozen=True)
 class Comparison:
+    """One generator's costs against a reference's."""
+
     p_costs_more: float
     """One-sided Mann–Whitney U."""
     p_costs_less: float

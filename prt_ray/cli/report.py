@@ -1,4 +1,4 @@
-"""report and diff."""
+"""The report and diff commands."""
 
 import json
 from dataclasses import asdict
@@ -24,7 +24,11 @@ def diff(
     run_a: Annotated[str, typer.Argument(metavar="RUN_A", help="The earlier agent's run.")],
     run_b: Annotated[str, typer.Argument(metavar="RUN_B", help="The later agent's run.")],
     check: Annotated[
-        bool, typer.Option("--check", help="Exit with 1 if a case newly fails.")
+        bool,
+        typer.Option(
+            "--check",
+            help="Exit with 1 if a case newly fails, and with 3 if B lacks results for A's cases.",
+        ),
     ] = False,
     as_json: o.Json = False,
 ) -> None:
@@ -34,9 +38,11 @@ def diff(
     from prt_ray.store.run import Run
 
     found, again = analysis.diff(Run(run_a), Run(run_b)), f"{run_b.rstrip('/')}-paired"
+    # B's campaign may plan fewer cases than A played.
+    played = ("--cases", len(Run(run_a).results(["case_id"])))
     advice = (
         "Play A's cases with B's agent, and compare that:\n"
-        f"  {command('launch', run_b, '--from-file', run_a, '--out', again)}\n"
+        f"  {command('launch', run_b, '--from-file', run_a, *played, '--out', again)}\n"
         f"  {command('diff', run_a, again)}"
     )
     if not found.shared:
@@ -60,10 +66,14 @@ def diff(
         say(f"{verdict} on these cases (exact paired test, p = {found.p_value:.2g}).")
     for warning in found.warnings:
         warn(f"Warning: {warning}")
-    if found.shared < found.only_in_a:
-        warn(f"B lacks most of A's cases. {advice}")
+    if found.gap:
+        warn(f"{found.gap} {advice}")
     if check and found.newly_failing:
         raise typer.Exit(1)
+    if check and found.gap and found.is_of_failures_alone:
+        warn("B played only A's failures, so --check had no case that could newly fail.")
+    elif check and found.gap:
+        raise RunAborted(f"--check cannot pass: {found.gap}")
     if check and found.unjudged:
         raise RunAborted(
             f"--check cannot pass: {count(found.unjudged, 'case')} could not be judged."

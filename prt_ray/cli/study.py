@@ -1,4 +1,4 @@
-"""study."""
+"""The study command."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""triage."""
+"""The triage command."""
 
 from typing import Annotated
 
@@ -24,11 +24,11 @@ def triage(
     address: o.Address = None,
 ) -> None:
     """Confirm a run's failures, tell regions from points, cluster them, and shrink them."""
-    from prt_ray.analysis.html import number
     from prt_ray.cli.terminal import Progress, say
     from prt_ray.runtime.connection import Placement
     from prt_ray.store.run import SHRUNK, TRIAGE, Run
-    from prt_ray.triage import examine as workflow
+    from prt_ray.triage import workflow
+    from prt_ray.triage.findings import counts, findings, lengths
 
     with Progress() as progress:
 
@@ -44,10 +44,16 @@ def triage(
         f"{count(len(found.failures), 'failure')} in {count(len(found.clusters), 'cluster')}, "
         f"triaged with {found.effort.episodes:,} episodes of a budget of {budget:,}."
     )
-    say("\n".join(found.findings))
-    for it in found.clusters:
-        say(f"Cluster {it.number}: {count(it.size, 'failure')}, {it.regions:,} in a region")
-        if it.shrunk:
-            moves = [f"{name} = {number(value)}" for name, value in it.moved.items()]
-            say(f"  case {it.shrunk['case_id']} shrinks to {listed(moves) or 'the nominal case'}")
+    for sentence in findings(found):
+        say(sentence)
+    for cluster in found.clusters:
+        say(f"Cluster {cluster.number}: {count(cluster.size, 'failure')}, {counts(cluster)}")
+        say(f"  ends as {listed(cluster.reasons, 3)}, after {lengths(cluster)}")
+        moves = listed([f"{name} = {value}" for name, value in cluster.moved.items()])
+        seeds = listed([f"{name} = {value}" for name, value in cluster.seeds.items()])
+        if cluster.shrunk and found.domain.quantities.any():
+            smallest = (moves or "the nominal case") + f", with {seeds}" * bool(seeds)
+            say(f"  case {cluster.shrunk['case_id']} shrinks to {smallest}")
+        elif cluster.shrunk:
+            say(f"  for example case {cluster.shrunk['case_id']}, with {seeds}")
     say(f"\nWrote {TRIAGE} and {SHRUNK} in {run}. Next:\n  {command('report', run)}")

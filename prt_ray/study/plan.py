@@ -15,7 +15,7 @@ from prt_ray import generators
 from prt_ray.campaign import reading
 from prt_ray.campaign.reading import RawSettings
 from prt_ray.campaign.settings import Campaign, Count, RandomSeed, Settings
-from prt_ray.domain import Domain
+from prt_ray.domain import Domain, Seed
 from prt_ray.errors import BadInput
 from prt_ray.setup import Setup, gather
 
@@ -40,6 +40,8 @@ class Extent(Settings):
 
 
 class Study(Extent):
+    """A study file. docs/study.md explains each setting."""
+
     subjects: list[Any]
     generators: list[Any] = ["prt", "random"]
     seed: RandomSeed = 0
@@ -127,7 +129,7 @@ def ignored_settings(overrides: RawSettings) -> list[str]:
 
 
 def slug(name: str) -> str:
-    """A name as a folder's."""
+    """`name` in a form that suits a folder."""
     return re.sub(r"[^\w.=-]+", "-", name).strip(".-")[:80].lower() or "unnamed"
 
 
@@ -187,7 +189,9 @@ def _with_wrong_priors(domain: Domain) -> Domain:
     }
     return Domain(
         {
-            name: replace(dimension, prior=opposite.get(dimension.prior, "boundary"))
+            name: dimension
+            if isinstance(dimension, Seed)
+            else replace(dimension, prior=opposite.get(dimension.prior, "boundary"))
             for name, dimension in domain.dimensions.items()
         }
     )

@@ -13,6 +13,7 @@ from prt_ray.analysis.clusters import cluster, count_distinct
 from prt_ray.analysis.html import render
 from prt_ray.analysis.sample import Sample
 from prt_ray.analysis.statistics import entropy
+from prt_ray.domain import Real
 from prt_ray.records import FAIL
 from prt_ray.store.run import Run
 from prt_ray.study.coverage import CELLS_A_SIDE, cells_covered
@@ -49,6 +50,8 @@ FIRST_FAILURE_SCHEMA = pa.schema(
 
 @dataclass(frozen=True)
 class SubjectSummary:
+    """One subject's tables for each of the three questions, and its findings in words."""
+
     name: str
     cost: list[SummaryTable]
     diversity: list[SummaryTable]
@@ -83,6 +86,9 @@ def conclude(trials: list[Trial], folder: StudyFolder) -> StudySummary:
                 [
                     verdict(own_repeats),
                     *[f"{unjudged:,} cases ended in an error or a time-out."] * bool(unjudged),
+                    *dict.fromkeys(
+                        n for trial in own for n in Run(trial.folder).manifest["notices"]
+                    ),
                 ],
             )
         )
@@ -137,14 +143,21 @@ def _first_failure(trial: Trial, seconds_per_step: float | None) -> Record:
 
 
 def _survey(sample: Sample) -> Record:
+    failing = sample.failures.unit[:, sample.domain.quantities]
+    # The estimate of entropy assumes a density, which whole numbers and choices do not have.
+    is_real = [type(dimension) is Real for dimension in sample.domain.dimensions.values()]
+    continuous = sample.unit[:MOST_FOR_ENTROPY, is_real]
     return {
         "cases": len(sample),
         "failures": len(sample.failures),
         # No table shows this, since its radius suits one generator. Old scripts read it.
         "distinct_failures": count_distinct(sample.failures.unit),
         "clusters": len(set(cluster(sample))),
-        **{f"entropy_{k}": entropy(sample.unit[:MOST_FOR_ENTROPY], k) for k in NEIGHBOURS},
-        **{f"cells_{side}": cells_covered(sample.failures.unit, side) for side in CELLS_A_SIDE},
+        **{f"entropy_{k}": entropy(continuous, k) if any(is_real) else None for k in NEIGHBOURS},
+        **{
+            f"cells_{side}": cells_covered(failing, side) if failing.shape[1] else None
+            for side in CELLS_A_SIDE
+        },
         "unjudged": len(sample) - len(sample.judged),
     }
 
@@ -162,7 +175,9 @@ def _pictures(
         pooled = Sample(pa.concat_tables(survey.table for survey in surveys.values()), domain)
         planes = figures.planes(pooled, associations(pooled))
         pictures["diversity"] = [
-            figures.scatter(survey, planes[0], name) for name, survey in surveys.items()
+            figures.scatter(survey, plane, name)
+            for plane in planes[:1]
+            for name, survey in surveys.items()
         ]
         for across, up in planes:
             pictures["patterns"].append(

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from prt_ray.analysis.html import number, p_value
-from prt_ray.analysis.statistics import Costs
+from prt_ray.analysis.statistics import LEAST_FOR_INTERVAL, Costs
 from prt_ray.study.coverage import CELLS_A_SIDE
 from prt_ray.study.plan import Experiment
 
@@ -22,6 +23,8 @@ Record = dict[str, Any]
 
 @dataclass(frozen=True)
 class SummaryTable:
+    """A table as text, for both the terminal and the page."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
@@ -32,7 +35,8 @@ def costs_of(repeats: list[Record], column: str = "cases_to_first_failure") -> d
     """By generator, for one subject's rows of first_failure.parquet."""
     return {
         name: Costs(
-            np.array([it[column] for it in rows], float), np.array([it["censored"] for it in rows])
+            np.array([row[column] for row in rows], float),
+            np.array([row["censored"] for row in rows]),
         )
         for name, rows in _by_generator(repeats).items()
     }
@@ -41,16 +45,17 @@ def costs_of(repeats: list[Record], column: str = "cases_to_first_failure") -> d
 def verdict(repeats: list[Record]) -> str:
     """The comparison in a sentence."""
     costs = costs_of(repeats)
-    known = {name: it.mean for name, it in costs.items() if it.mean is not None}
+    known = {name: own.mean for name, own in costs.items() if own.mean is not None}
     if not costs:
         return "There are no repeats, so no costs are compared."
     if not known:
         return "No generator found a failure in every repeat, so no mean cost is known."
     best = min(known, key=known.__getitem__)
     said = f"{best} has the lowest known mean, {number(known[best])} cases after any warm-up."
-    close = [
-        n for n, it in costs.items() if n != best and it.against(costs[best]).p_costs_more >= 0.05
-    ]
+    others = {name: own for name, own in costs.items() if name != best}
+    if lower := [name for name, own in others.items() if own.mean_at_least < known[best]]:
+        said += f" The unknown mean of {', '.join(lower)} may be lower."
+    close = [name for name, own in others.items() if own.against(costs[best]).p_costs_more >= 0.05]
     return f"{said} Not shown to cost more: {', '.join(close)}." if close else said
 
 
@@ -63,13 +68,15 @@ def cost_tables(repeats: list[Record]) -> list[SummaryTable]:
     note = (
         f"p more, p less: one-sided Mann–Whitney U, that it costs more or less than {reference}. "
         "A: Vargha–Delaney, the chance that it costs more. "
+        "The p-values are not corrected for the number of generators. "
+        f"The interval is approximate, and needs {LEAST_FOR_INTERVAL} repeats. "
         "> marks a lower bound, where some repeats found nothing within their budget."
     )
     tables = [
         SummaryTable(
             f"{unit} to the first failure",
             header,
-            [_cost_row(it, costs, reference) for it in costs],
+            [_cost_row(name, costs, reference) for name in costs],
             said,
         )
         for unit, costs, said in (
@@ -77,12 +84,12 @@ def cost_tables(repeats: list[Record]) -> list[SummaryTable]:
             ("Seconds", seconds, SECONDS_NOTE),
         )
     ]
-    if any(it["warmup_cases"] for it in repeats):
+    if any(row["warmup_cases"] for row in repeats):
         rows = []
         for name, own in _by_generator(repeats).items():
-            values = np.array([it["cases_including_warmup"] for it in own], float)
-            every = Costs(values, np.array([it["found_nothing"] for it in own]))
-            rows.append([name, number(np.mean([it["warmup_cases"] for it in own])), _mean(every)])
+            values = np.array([row["cases_including_warmup"] for row in own], float)
+            every = Costs(values, np.array([row["found_nothing"] for row in own]))
+            rows.append([name, number(np.mean([row["warmup_cases"] for row in own])), _mean(every)])
         said = "The tables above leave warm-up out, as the paper does. This is what a user meets."
         tables.append(
             SummaryTable(
@@ -98,8 +105,9 @@ def diversity_table(surveys: list[Record]) -> Iterator[SummaryTable]:
             "Entropy of the cases",
             ["generator", "cases", *(f"k = {k}" for k in NEIGHBOURS)],
             _survey_rows(surveys, [f"entropy_{k}" for k in NEIGHBOURS]),
-            "Kozachenko–Leonenko, in the unit cube; higher is more spread out, and -inf means that "
-            "cases coincide. ± is the standard deviation over surveys.",
+            "Entropy: Kozachenko–Leonenko, over the continuous dimensions in the unit cube. Higher "
+            "is more spread out, and -inf means that cases coincide. "
+            "± is the standard deviation over surveys.",
         )
 
 
@@ -118,15 +126,16 @@ def prior_table(
     repeats: list[Record], experiments: dict[str, Experiment]
 ) -> Iterator[SummaryTable]:
     costs = {
-        name: it
-        for name, it in costs_of(repeats).items()
+        name: own
+        for name, own in costs_of(repeats).items()
         if experiments[name].setup.campaign.generator == "prt"
     }
     rows = []
     for name, own in costs.items():
-        dimensions = experiments[name].setup.domain.dimensions.values()
-        priors = {str(it.prior or "boundary") for it in dimensions}
-        lambdas = {number(it.lam) if it.lam else "default" for it in dimensions}
+        domain = experiments[name].setup.domain
+        dimensions = list(compress(domain.dimensions.values(), domain.quantities))
+        priors = {"boundary" if d.prior is None else str(d.prior) for d in dimensions}
+        lambdas = {number(d.lam) if d.lam else "default" for d in dimensions}
         rows.append([name, ", ".join(sorted(priors)), ", ".join(sorted(lambdas)), _mean(own)])
     if len(rows) > 1:
         note = "Mean cases to the first failure. The default λ is 20."
@@ -169,6 +178,10 @@ def _survey_rows(surveys: list[Record], columns: list[str]) -> list[list[str]]:
         return f"{number(np.mean(values))} ± {np.std(values, ddof=1):.2g}"
 
     return [
-        [name, number(own[0]["cases"]), *(spread([it[column] for it in own]) for column in columns)]
+        [
+            name,
+            number(own[0]["cases"]),
+            *(spread([row[column] for row in own]) for column in columns),
+        ]
         for name, own in _by_generator(surveys).items()
     ]

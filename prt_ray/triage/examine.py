@@ -1,208 +1,186 @@
-"""Triage: confirm a run's failures, nudge them, cluster them, and shrink one of each cluster."""
+"""Confirming a run's failures, nudging them, clustering them, and shrinking one of each cluster.
 
-from collections.abc import Callable
+What is played depends on results only and never on timing, so any workers give the same tables.
+"""
+
+import logging
+from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from prt_ray.analysis.clusters import cluster
+from prt_ray.analysis.reasons import Reasons
 from prt_ray.analysis.sample import Sample
-from prt_ray.campaign.reading import override
-from prt_ray.domain import Real
-from prt_ray.errors import BadInput
-from prt_ray.records import FAIL, PASS, Case, Outcome
-from prt_ray.runtime import batches
-from prt_ray.runtime.connection import Connection, Placement
-from prt_ray.runtime.driver import Runtime
-from prt_ray.setup import Setup, with_agent
+from prt_ray.records import FAIL, PASS, Case
+from prt_ray.setup import Setup
 from prt_ray.store.parts import results_table
 from prt_ray.store.run import Run
-from prt_ray.triage import results as findings
-from prt_ray.triage.results import Effort, Triage
-from prt_ray.triage.shrink import Shrinker
+from prt_ray.triage.episodes import SECOND_AGENT, Episodes, Play
+from prt_ray.triage.nudge import nudged
+from prt_ray.triage.results import SCHEMA, UNCONFIRMED, Effort, Triage, kind_of
+from prt_ray.triage.shrink import Shrinker, nominal_for
 
-LEAST_BUDGET = 100
 SHARE_FOR_SHRINKING = 0.25
-NUDGES = 16
-NUDGE = 1e-3
-"""Of each continuous dimension's range."""
+
+logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class TriageProgress:
-    """Progress."""
+@dataclass
+class Failure:
+    """A failing case, and its row of triage.parquet as far as it has been filled in."""
 
-    doing: str
-    done: int
-    total: int
-    episodes: int
-    budget: int
-    waiting: str | None
-    notices: list[str]
+    case_id: int
+    cluster: int
+    case: np.ndarray
+    reason: str
+    trajectory_hash: str
+    copies: list[np.ndarray] = field(default_factory=list)
+    confirmed: bool | None = None
+    persistence: float | None = None
+    kind: str | None = None
+    avoidable: bool | None = None
 
 
-def triage(
-    run: Run,
-    budget: int,
-    second_agent: tuple[str | None, str | None],
-    placement: Placement,
-    watch: Callable[[TriageProgress], None],
-) -> Triage:
-    """`second_agent` is its path and its normaliser's."""
-    if budget < LEAST_BUDGET:
-        raise BadInput(f"--budget must be {LEAST_BUDGET} episodes or more, not {budget}.")
-    sample, setups = Sample.of(run), [run.setup()]
-    given = override({}, dict(zip(("agent", "vecnormalize"), second_agent, strict=True)))
-    if "agent" in given:
-        setups.append(with_agent(setups[0], given["agent"], given.get("vecnormalize")))
-    elif given:
-        raise BadInput("--vecnormalize is the second agent's. Give that with --agent too.")
-    rows = [
-        {"case_id": case_id, "cluster": label}
-        for case_id, label in zip(
-            sample.failures["case_id"].tolist(), cluster(sample).tolist(), strict=True
-        )
-    ]
-    inquiry = _Inquiry(setups, budget, watch)
-    shrunk: list[tuple[dict[str, Any], np.ndarray]] = []
-    if rows:
-        with Connection(placement) as connection, Runtime(connection, setups) as inquiry.runtime:
-            examined = inquiry.examine(rows, sample.failures.cases, run)
-            shrunk = inquiry.shrink(examined)
+def examine(run: Run, setup: Setup, play: Play, budget: int, second_agent: str | None) -> Triage:
+    """Triage the run's failures with at most `budget` episodes."""
+    sample, episodes = Sample.of(run), Episodes(setup, play)
+    failures = _failures(run, sample)
+    for_examining = int(budget * (1 - SHARE_FOR_SHRINKING))
+    chosen = _affordable(failures, setup, episodes, for_examining, bool(second_agent))
+    confirmed = _confirm(chosen, episodes)
+    _nudge(confirmed, episodes)
+    if second_agent:
+        _try_second_agent(confirmed, episodes)
+    reasons = Reasons(failure.reason for failure in failures)
+    shrunk, is_shrunk_fully = _shrink(_leaders(confirmed), setup, episodes, reasons, budget)
+
+    nominals = [episodes.outcome(nominal_for(case, setup.domain)) for _, case in shrunk]
     effort = Effort(
-        len(sample),
-        budget,
-        inquiry.episodes,
-        second_agent[0],
-        inquiry.has_failed(run.domain.nominal),
-        inquiry.is_cut_short,
+        cases=len(sample),
+        budget=budget,
+        episodes=len(episodes),
+        second_agent=second_agent,
+        nominal_fails=any(outcome and outcome.verdict == FAIL for outcome in nominals),
+        is_cut_short=len(chosen) < len(failures) or not is_shrunk_fully,
     )
-    table = pa.Table.from_pylist(rows, findings.SCHEMA)
-    found = Triage(table, inquiry.shrunk_table(shrunk), effort, run.domain)
-    found.save(run)
-    return found
+    table = pa.Table.from_pylist([vars(failure) for failure in failures], SCHEMA)
+    return Triage(table, _shrunk_table(shrunk, setup, episodes), effort, sample)
 
 
-Failure = tuple[dict[str, Any], np.ndarray]
-"""A row of triage.parquet, and a case."""
+def _failures(run: Run, sample: Sample) -> list[Failure]:
+    failing = sample.failures
+    columns = (
+        failing["case_id"].tolist(),
+        cluster(sample).tolist(),
+        failing.cases,
+        failing["reason"].tolist(),
+        run.results(["trajectory_hash"])["trajectory_hash"].take(failing["case_id"]).to_pylist(),
+    )
+    return [Failure(*row) for row in zip(*columns, strict=True)]
 
 
-class _Inquiry:
-    """Plays cases within the budget. What it plays depends on results only, never on timing."""
+def _affordable(
+    failures: list[Failure], setup: Setup, episodes: Episodes, budget: int, has_second_agent: bool
+) -> list[Failure]:
+    """As many failures as `budget` examines, from each cluster in turn, each given its copies."""
+    taken: Counter[int] = Counter()
+    turns = {}
+    for failure in failures:
+        taken[failure.cluster] += 1
+        turns[failure.case_id] = taken[failure.cluster]
 
-    runtime: Runtime
-
-    def __init__(
-        self, setups: list[Setup], budget: int, watch: Callable[[TriageProgress], None]
-    ) -> None:
-        self._setups, self._budget, self._watch = setups, budget, watch
-        self._domain = setups[0].domain
-        self._known: dict[bytes, Outcome] = {}
-        self.episodes = 0
-        self.is_cut_short = False
-
-    def examine(self, rows: list[dict[str, Any]], cases: np.ndarray, run: Run) -> list[Failure]:
-        """Fill in as many rows as the budget allows, and return the confirmed ones."""
-        affordable = int(self._budget * (1 - SHARE_FOR_SHRINKING)) // (NUDGES + len(self._setups))
-        self.is_cut_short = len(rows) > affordable
-        chosen = [(rows[i], cases[i]) for i in _spread_over_clusters(rows, affordable)]
-
-        hashes = run.results(["trajectory_hash"])["trajectory_hash"]
-        again = self._play("confirming", [case for _, case in chosen], plain=True)
-        for (row, case), outcome in zip(chosen, again, strict=True):
-            self._known[case.tobytes()] = outcome
-            is_same = outcome.trajectory_hash == hashes[row["case_id"]].as_py()
-            row |= {"confirmed": is_same and outcome.verdict == FAIL, "kind": findings.UNCONFIRMED}
-        confirmed = [(row, case) for row, case in chosen if row["confirmed"]]
-
-        copies = [self._nudged(case, row["case_id"]) for row, case in confirmed]
-        outcomes = iter(self._play("nudging", [copy for group in copies for copy in group]))
-        for (row, _), group in zip(confirmed, copies, strict=True):
-            judged = [it.verdict == FAIL for _ in group if (it := next(outcomes)).was_judged]
-            row["persistence"] = sum(judged) / len(judged) if judged else None
-            is_region = (row["persistence"] or 0) >= findings.REGION_PERSISTENCE
-            row["kind"] = findings.REGION if is_region else findings.POINT
-
-        if len(self._setups) > 1:
-            second = self._play("trying the second agent", [case for _, case in confirmed], setup=1)
-            for (row, _), outcome in zip(confirmed, second, strict=True):
-                row["avoidable"] = outcome.verdict == PASS if outcome.was_judged else None
-        return confirmed
-
-    def shrink(self, confirmed: list[Failure]) -> list[Failure]:
-        """The most persistent failure of each cluster, shrunk. All the searches go in step."""
-        leaders: dict[int, Failure] = {}
-        for row, case in sorted(
-            confirmed, key=lambda it: (it[0]["cluster"], -(it[0]["persistence"] or 0))
-        ):
-            leaders.setdefault(row["cluster"], (row, case))
-        shrinkers = [Shrinker(case, self._domain) for _, case in leaders.values()]
-        asking = {search: next(search) for search in (it.search() for it in shrinkers)}
-        while asking:
-            wanted = {case.tobytes(): case for cases in asking.values() for case in cases}
-            new = [
-                it for key, it in wanted.items() if key not in self._known and self._is_valid(it)
-            ]
-            if self.episodes + len(new) > self._budget:
-                self.is_cut_short = True
+    chosen: list[Failure] = []
+    copies: dict[bytes, list[np.ndarray]] = {}
+    planned: set[bytes] = set()
+    for failure in sorted(failures, key=lambda failure: turns[failure.case_id]):
+        if (key := failure.case.tobytes()) not in copies:
+            copies[key] = episodes.valid(nudged(failure.case, setup.domain, failure.case_id))
+            planned.update([key], (copy.tobytes() for copy in copies[key]))
+            if len(planned) + has_second_agent * len(copies) > budget:
+                logger.info("The budget reaches %d of %d failures.", len(chosen), len(failures))
                 break
-            for case, outcome in zip(new, self._play("shrinking", new), strict=True):
-                self._known[case.tobytes()] = outcome
-            answered, asking = asking, {}
-            for search, cases in answered.items():
-                with suppress(StopIteration):
-                    asking[search] = search.send([self.has_failed(case) for case in cases])
-        return [(row, it.best) for (row, _), it in zip(leaders.values(), shrinkers, strict=True)]
-
-    def has_failed(self, case: np.ndarray) -> bool:
-        return (outcome := self._known.get(case.tobytes())) is not None and outcome.verdict == FAIL
-
-    def shrunk_table(self, shrunk: list[Failure]) -> pa.Table:
-        rows = [
-            (Case(row["case_id"], it.tolist(), []), self._known[it.tobytes()]) for row, it in shrunk
-        ]
-        table = results_table(rows, self._domain, self._setups[0].campaign.exec_seed)
-        clusters = pa.array([row["cluster"] for row, _ in shrunk], pa.int64())
-        untimed = table.drop_columns(["warmup", "duration_s", "finished_at", "node"])
-        return untimed.add_column(1, "cluster", clusters)
-
-    def _nudged(self, case: np.ndarray, case_id: int) -> list[np.ndarray]:
-        dimensions = self._domain.dimensions.values()
-        is_real = np.array([type(dimension) is Real for dimension in dimensions])
-        noise = np.random.default_rng(case_id).uniform(-NUDGE, NUDGE, (NUDGES, len(case)))
-        # Reflected at the bounds: clipping would turn a corner's copies into the corner itself.
-        unit = 1 - abs(1 - abs(self._domain.to_unit(case) + noise))
-        copies = np.where(is_real, self._domain.from_unit(unit), case)
-        return [copy for copy in copies if is_real.any() and self._is_valid(copy)]
-
-    def _is_valid(self, case: np.ndarray) -> bool:
-        is_valid = self._setups[0].validity
-        return not is_valid or bool(is_valid(self._domain.decode(case.tolist())))
-
-    def _play(
-        self, doing: str, cases: list[np.ndarray], setup: int = 0, plain: bool = False
-    ) -> list[Outcome]:
-        def watch(done: int, update: Any) -> None:
-            spent = self.episodes + done
-            self._watch(
-                TriageProgress(
-                    doing, done, len(cases), spent, self._budget, update.waiting, update.notices
-                )
-            )
-
-        outcomes = batches.play(self.runtime, np.array(cases), watch, setup, plain)
-        self.episodes += len(cases)
-        return outcomes
+        failure.copies = copies[key]
+        chosen.append(failure)
+    return sorted(chosen, key=lambda failure: failure.case_id)
 
 
-def _spread_over_clusters(rows: list[dict[str, Any]], count: int) -> list[int]:
-    """The positions of `count` rows, taken from each cluster in turn."""
-    seen: dict[int, int] = {}
-    turns = []
-    for row in rows:
-        seen[row["cluster"]] = seen.get(row["cluster"], 0) + 1
-        turns.append(seen[row["cluster"]])
-    return sorted(np.argsort(turns, kind="stable")[:count].tolist())
+def _confirm(failures: list[Failure], episodes: Episodes) -> list[Failure]:
+    outcomes = episodes.play("confirming", [failure.case for failure in failures], plain=True)
+    for failure, outcome in zip(failures, outcomes, strict=True):
+        is_same = outcome.trajectory_hash == failure.trajectory_hash
+        failure.confirmed = is_same and outcome.verdict == FAIL
+        if not failure.confirmed:
+            failure.kind = UNCONFIRMED
+            logger.info("Case %d did not repeat. It gave %s.", failure.case_id, outcome.result)
+    return [failure for failure in failures if failure.confirmed]
+
+
+def _nudge(failures: list[Failure], episodes: Episodes) -> None:
+    outcomes = iter(episodes.play("nudging", [c for failure in failures for c in failure.copies]))
+    for failure in failures:
+        own = [next(outcomes) for _ in failure.copies]
+        failed = [outcome.verdict == FAIL for outcome in own if outcome.was_judged]
+        failure.persistence = sum(failed) / len(failed) if failed else None
+        failure.kind = kind_of(failure.persistence)
+
+
+def _try_second_agent(failures: list[Failure], episodes: Episodes) -> None:
+    cases = [failure.case for failure in failures]
+    outcomes = episodes.play("trying the second agent", cases, SECOND_AGENT)
+    for failure, outcome in zip(failures, outcomes, strict=True):
+        failure.avoidable = outcome.verdict == PASS if outcome.was_judged else None
+        if not outcome.was_judged:
+            logger.info("The second agent on case %d: %s.", failure.case_id, outcome.reason)
+
+
+def _leaders(failures: list[Failure]) -> list[Failure]:
+    """The most persistent failure of each cluster."""
+    leaders: dict[int, Failure] = {}
+    for failure in sorted(failures, key=lambda f: (f.cluster, -(f.persistence or 0))):
+        leaders.setdefault(failure.cluster, failure)
+    return list(leaders.values())
+
+
+def _shrink(
+    failures: list[Failure], setup: Setup, episodes: Episodes, reasons: Reasons, budget: int
+) -> tuple[list[tuple[Failure, np.ndarray]], bool]:
+    """Each failure with its shrunk case, and whether every search ran to its end."""
+
+    def fails_alike(case: np.ndarray, failure: Failure) -> bool:
+        # A case that fails for another reason is another failure, and no smaller form of this one.
+        outcome = episodes.outcome(case)
+        if not outcome or outcome.verdict != FAIL:
+            return False
+        return reasons.group(str(outcome.reason)) == reasons.group(failure.reason)
+
+    shrinkers = [Shrinker(failure.case, setup.domain) for failure in failures]
+    searches = [shrinker.search() for shrinker in shrinkers]
+    # The searches go in step, so that their batches fill the workers together.
+    asking = {index: next(search) for index, search in enumerate(searches)}
+    while asking:
+        new = episodes.valid(episodes.unplayed(c for cases in asking.values() for c in cases))
+        if len(episodes) + len(new) > budget:
+            logger.info("The budget ends %d of the searches for a smaller case.", len(asking))
+            break
+        episodes.play("shrinking", new)
+        answered, asking = asking, {}
+        for index, cases in answered.items():
+            with suppress(StopIteration):
+                verdicts = [fails_alike(case, failures[index]) for case in cases]
+                asking[index] = searches[index].send(verdicts)
+    return list(zip(failures, (shrinker.best for shrinker in shrinkers), strict=True)), not asking
+
+
+def _shrunk_table(
+    shrunk: list[tuple[Failure, np.ndarray]], setup: Setup, episodes: Episodes
+) -> pa.Table:
+    cases = [Case(failure.case_id, case.tolist(), []) for failure, case in shrunk]
+    outcomes = episodes.play("shrinking", [case for _, case in shrunk])
+    rows = list(zip(cases, outcomes, strict=True))
+    table = results_table(rows, setup.domain, setup.campaign.exec_seed)
+    clusters = pa.array([failure.cluster for failure, _ in shrunk], pa.int64())
+    untimed = table.drop_columns(["warmup", "duration_s", "finished_at", "node"])
+    return untimed.add_column(1, "cluster", clusters)

@@ -1,17 +1,21 @@
 """What triage found, as stored in a run and as read back."""
 
 import json
+from collections import Counter
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from prt_ray.analysis.reasons import Reasons
+from prt_ray.analysis.sample import Sample
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
 from prt_ray.store.run import SHRUNK, TRIAGE, Run
 
-REGION, POINT, UNCONFIRMED = "region", "point", "unconfirmed"
+REGION, POINT, UNKNOWN, UNCONFIRMED = "region", "point", "unknown", "unconfirmed"
 REGION_PERSISTENCE = 0.5
 
 SCHEMA = pa.schema(
@@ -26,8 +30,17 @@ SCHEMA = pa.schema(
 )
 
 
+def kind_of(persistence: float | None) -> str:
+    """The kind of a confirmed failure. It has no persistence if no nudged copy was judged."""
+    if persistence is None:
+        return UNKNOWN
+    return REGION if persistence >= REGION_PERSISTENCE else POINT
+
+
 @dataclass(frozen=True)
 class Effort:
+    """What a triage played, stored with its table."""
+
     cases: int
     """How many the run held at the time."""
     budget: int
@@ -39,24 +52,35 @@ class Effort:
 
 @dataclass(frozen=True)
 class Cluster:
+    """Failures that start near each other, and end alike."""
+
     number: int
     size: int
-    regions: int
-    points: int
+    kinds: Counter[str | None]
+    """None counts those that the budget did not reach."""
     avoidable: int | None
+    """None unless a second agent was judged on one of them."""
+    reasons: list[str]
+    """The commonest first. Only a run's rarest reasons share a cluster."""
+    steps: tuple[int, int]
+    """The shortest and the longest episode."""
+    first_case_id: int
     shrunk: dict[str, Any] | None
     """Its row of shrunk.parquet."""
-    moved: dict[str, Any]
-    """The shrunk case's dimensions that differ from the nominal case."""
+    moved: dict[str, str]
+    """As text, the shrunk case's values that differ from the nominal case's. Seeds are left out."""
+    seeds: dict[str, str]
 
 
 @dataclass(frozen=True)
 class Triage:
+    """A run's triage.parquet and shrunk.parquet, beside the results that they describe."""
+
     failures: pa.Table
     """One row for each. Those that the budget did not reach hold only a cluster."""
     shrunk: pa.Table
     effort: Effort
-    domain: Domain
+    sample: Sample
 
     def save(self, run: Run) -> None:
         run.save(SHRUNK, self.shrunk)
@@ -64,73 +88,75 @@ class Triage:
         run.save(TRIAGE, self.failures.replace_schema_metadata(metadata))
 
     @classmethod
-    def of(cls, run: Run) -> "Triage | None":
+    def of(cls, run: Run, sample: Sample) -> "Triage | None":
+        """None if the run has not been triaged. `sample` holds the run's results."""
         failures, shrunk = run.side_table(TRIAGE), run.side_table(SHRUNK)
         if failures is None or shrunk is None:
             return None
         try:
             effort = Effort(**json.loads(failures.schema.metadata[b"effort"]))
+            triaged = sample.first(effort.cases).failures["case_id"]
+            is_sound = np.array_equal(failures["case_id"].to_numpy(), triaged)
         except (TypeError, KeyError, ValueError):
-            raise BadInput(f"{run}/{TRIAGE} has been rewritten. Run triage again.") from None
-        return cls(failures, shrunk, effort, run.domain)
+            is_sound = False
+        if not is_sound:
+            raise BadInput(f"{run}/{TRIAGE} does not match the run's results. Run triage again.")
+        # Release 0.1.0 stored a failure with no judged copy as a point.
+        rows = [
+            row | {"kind": kind_of(row["persistence"])} if row["confirmed"] else row
+            for row in failures.to_pylist()
+        ]
+        return cls(pa.Table.from_pylist(rows, SCHEMA), shrunk, effort, sample)
+
+    @property
+    def domain(self) -> Domain:
+        return self.sample.domain
 
     def count(self, kind: str | None) -> int:
         return self.failures["kind"].to_pylist().count(kind)
 
-    @property
-    def avoidable(self) -> int | None:
-        return (
-            self.failures["avoidable"].to_pylist().count(True) if self.effort.second_agent else None
-        )
-
-    @property
+    @cached_property
     def clusters(self) -> list[Cluster]:
         labels = self.failures["cluster"].to_numpy()
+        failing = self.sample.failures.first(len(labels))
+        reasons = Reasons(failing["reason"])
         shrunk = {row["cluster"]: row for row in self.shrunk.to_pylist()}
-        nominal = self.domain.decode(self.domain.nominal.tolist())
         found = []
         for number in np.unique(labels).tolist():
-            members = Triage(
-                self.failures.filter(labels == number), self.shrunk, self.effort, self.domain
+            rows, members = self.failures.filter(labels == number), failing.where(labels == number)
+            avoidable = rows["avoidable"].drop_null().to_pylist()
+            found.append(
+                Cluster(
+                    number,
+                    len(members),
+                    Counter(rows["kind"].to_pylist()),
+                    sum(avoidable) if avoidable else None,
+                    [reason for reason, _ in reasons.counted(members["reason"])],
+                    (int(members["steps"].min()), int(members["steps"].max())),
+                    int(members["case_id"][0]),
+                    shrunk.get(number),
+                    *self._moved_and_seeds(shrunk.get(number)),
+                )
             )
-            row = shrunk.get(number)
-            case = self.domain.decode([row[it] for it in self.domain.columns]) if row else {}
-            moved = {name: value for name, value in case.items() if value != nominal[name]}
-            counts = len(members.failures), members.count(REGION), members.count(POINT)
-            found.append(Cluster(number, *counts, members.avoidable, row, moved))
         return found
 
-    @property
-    def findings(self) -> list[str]:
-        """In plain words."""
-        regions, points, effort = self.count(REGION), self.count(POINT), self.effort
-        said = []
-        if regions or points:
-            share = f"{max(regions, points):,} of {regions + points:,}"
-            said.append(
-                f"The failures lie mainly in regions: {share} persist under a small nudge."
-                if regions > points
-                else f"The failures are mainly isolated points: {share} mostly vanish under a "
-                "small nudge, so retraining on them alone is unlikely to help."
-            )
-        if effort.nominal_fails:
-            said.append("The agent fails from the nominal case itself, with no dimension moved.")
-        if unconfirmed := self.count(UNCONFIRMED):
-            said.append(
-                f"{unconfirmed:,} did not repeat when played again: the subject is not "
-                "deterministic, or this machine differs from the run's."
-            )
-        if effort.second_agent:
-            said.append(
-                f"The second agent passes {self.avoidable:,} of them, so those are avoidable."
-            )
-        elif len(self.failures):
-            said.append(
-                "No second agent was tried, so a failing case may be impossible for any agent."
-            )
-        if effort.is_cut_short:
-            said.append(
-                f"The budget of {effort.budget:,} episodes ran out: {self.count(None):,} failures "
-                "were not examined, and shrunk cases may not be the smallest."
-            )
-        return said
+    def _moved_and_seeds(self, row: dict[str, Any] | None) -> tuple[dict[str, str], dict[str, str]]:
+        moved: dict[str, str] = {}
+        seeds: dict[str, str] = {}
+        if row:
+            domain = self.domain
+            case = domain.decode([row[column] for column in domain.columns])
+            nominal = domain.decode(domain.nominal.tolist())
+            for (name, value), is_quantity in zip(case.items(), domain.quantities, strict=True):
+                if not is_quantity:
+                    seeds[name] = str(value)
+                elif value != nominal[name]:
+                    moved[name] = _shown(value, nominal[name])
+        return moved, seeds
+
+
+def _shown(value: Any, nominal: Any) -> str:
+    """A number keeps four digits of its move, so that it never reads as the nominal value."""
+    if not (isinstance(value, float) and isinstance(nominal, int | float)):
+        return str(value)
+    return f"{round(value, 3 - int(np.floor(np.log10(abs(value - nominal))))):.15g}"

@@ -17,11 +17,19 @@ NARROWINGS = 3
 """Each quarters the stretch that a move's least size can lie in."""
 
 
+def nominal_for(case: np.ndarray, domain: Domain) -> np.ndarray:
+    """The nominal case with the seeds of `case`, since another seed is no smaller a case."""
+    return np.where(domain.quantities, domain.nominal, case)
+
+
 class Shrinker:
+    """The search for a smaller form of one failing case."""
+
     def __init__(self, case: np.ndarray, domain: Domain) -> None:
         self.best = case
         """Always a case that was played and failed, so the search can be cut off at any point."""
-        self._nominal, self._dimensions = domain.nominal, list(domain.dimensions.values())
+        self._nominal = nominal_for(case, domain)
+        self._dimensions = list(domain.dimensions.values())
 
     @property
     def moved(self) -> np.ndarray:
@@ -47,7 +55,7 @@ class Shrinker:
             together = [np.concatenate(needless[:count]) for count in range(len(needless), 0, -1)]
             yield from self._adopt_first([self._without(group) for group in together])
             if len(self.moved) == len(moved):
-                return  # the subject does not repeat itself
+                return  # The subject does not repeat itself.
 
     def _shorten(self, index: int) -> Search:
         dimension = self._dimensions[index]
@@ -59,7 +67,7 @@ class Shrinker:
             values = passing + np.array(FRACTIONS) * (failing - passing)
             values = values.round() if isinstance(dimension, Integer) else values
             yield from self._adopt_first([self._with(index, value) for value in values])
-            shorter = [it for it in values if abs(it - passing) < abs(self.best[index] - passing)]
+            shorter = [v for v in values if abs(v - passing) < abs(self.best[index] - passing)]
             passing = shorter[-1] if shorter else passing
 
     def _adopt_first(self, candidates: list[np.ndarray]) -> Search:

@@ -1,0 +1,93 @@
+"""What a run shows, in plain words."""
+
+import numpy as np
+
+from prt_ray.analysis.association import Association
+from prt_ray.analysis.sample import Sample
+from prt_ray.analysis.statistics import rate_interval
+from prt_ray.store.run import FINISHED, Run
+from prt_ray.store.status import Status
+from prt_ray.text import count, listed
+from prt_ray.triage import findings as of_triage
+from prt_ray.triage.results import Triage
+
+MOST_NAMED = 6
+
+
+def findings(
+    run: Run, status: Status, sample: Sample, found: list[Association], triage: Triage | None
+) -> list[str]:
+    """The headline first, and then all that qualifies it."""
+    failures, judged = sample.failures, sample.judged
+    if not len(judged):
+        said = ["No case has been judged, so nothing is known about the agent."]
+    elif not len(failures):
+        said = [f"The agent passed all {count(len(judged), 'case')} that were judged."]
+        said.append("That does not show that it never fails: more cases or a wider box may tell.")
+    else:
+        share = f"{len(failures):,} of {count(len(judged), 'case')}"
+        said = [f"The agent failed {share}, first at case {failures['case_id'][0]}."]
+    if oracle := run.manifest.get("oracle"):
+        said.append(oracle)
+    if (distinct := _count_different(judged)) < len(judged):
+        failing = f", and {_count_different(failures):,} of those fail" * bool(len(failures))
+        said.append(f"Some cases were played more than once: {distinct:,} are different{failing}.")
+    if len(failures):
+        said += _dimensions(sample, found)
+        said += of_triage.findings(triage) if triage else []
+    if unjudged := len(sample) - len(judged):
+        said.append(
+            f"{count(unjudged, 'case')} ended in an error or a time-out, and count as neither."
+        )
+    if triage and triage.effort.cases != len(sample):
+        said.append(f"Triage saw only the first {count(triage.effort.cases, 'case')}.")
+    if status.state != FINISHED:
+        said.append(f"The run is not finished ({status.state}).")
+    elif status.planned and len(sample) < status.planned:
+        said.append(f"The run ended before its {count(status.planned, 'case')} ({status.why}).")
+    return said + status.notices
+
+
+def rate(run: Run, status: Status, sample: Sample) -> str:
+    """The failure rate with its interval, or why the cases allow none."""
+    failures, judged = len(sample.failures), len(sample.judged)
+    if status.generator != "random" or not judged:
+        cause = {
+            "file": "these cases came from a file, and nothing says how they were chosen",
+            "sobol": "Sobol cases are spread evenly but are not independent",
+            "random": "no case was judged",
+        }.get(status.generator, f"{status.generator} seeks failures out, so their share is biased")
+        return (
+            f"No failure rate is given: {cause}. A rate needs independent uniform cases, "
+            "which --generator random plays."
+        )
+    stopped_at_failure = failures == status.max_failures
+    low, high = rate_interval(failures, judged, stopped_at_failure)
+    # Where a clock or a person ended the run, its size may depend on its results.
+    kind = "exact" if stopped_at_failure or len(sample) == status.planned else "approximate"
+    among = "valid " * bool(run.manifest["has_validity_filter"]) + "uniform cases"
+    among += " that could be judged" * (judged < len(sample))
+    share, least, most = (f"{100 * value:.3g}%" for value in (failures / judged, low, high))
+    said = f"The failure rate among {among} is {share} ({kind} 95% interval {least} to {most})."
+    if sample.domain.quantities.all():
+        said += f" It holds for the seed {run.manifest['campaign']['exec_seed']}, which all share."
+    return said
+
+
+def _dimensions(sample: Sample, found: list[Association]) -> list[str]:
+    if names := [association.name for association in found if association.matters]:
+        return [f"Failure goes with {listed(names, MOST_NAMED)}."]
+    if found:
+        return [
+            "No dimension goes with failure beyond chance, once the others are allowed for. "
+            "With few failures, one that matters can be missed."
+        ]
+    if not len(sample.passes):
+        return ["No case passed, so check that the agent and the environment belong together."]
+    return []
+
+
+def _count_different(sample: Sample) -> int:
+    # Cases nearly always differ in their first value, and one column sorts much faster than all.
+    first = np.unique(sample[sample.domain.columns[0]])
+    return len(first if len(first) == len(sample) else np.unique(sample.cases, axis=0))

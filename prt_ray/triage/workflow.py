@@ -1,0 +1,76 @@
+"""Running a triage on the runtime, and storing what it finds."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from prt_ray.campaign.reading import override
+from prt_ray.errors import BadInput
+from prt_ray.records import Outcome
+from prt_ray.runtime import batches
+from prt_ray.runtime.connection import Connection, Placement
+from prt_ray.runtime.driver import Runtime
+from prt_ray.runtime.messages import Update
+from prt_ray.setup import with_agent
+from prt_ray.store.run import Run
+from prt_ray.triage.examine import examine
+from prt_ray.triage.results import Triage
+
+LEAST_BUDGET = 100
+
+
+@dataclass(frozen=True)
+class TriageProgress:
+    """How far a triage has come. `done` and `total` count the episodes of its present batch."""
+
+    doing: str
+    done: int
+    total: int
+    episodes: int
+    budget: int
+    waiting: str | None
+    notices: list[str]
+
+
+def triage(
+    run: Run,
+    budget: int,
+    second_agent: tuple[str | None, str | None],
+    placement: Placement,
+    watch: Callable[[TriageProgress], None],
+) -> Triage:
+    """Triage `run` and save the tables in it. `second_agent` is its path and its normaliser's."""
+    if budget < LEAST_BUDGET:
+        raise BadInput(f"--budget must be {LEAST_BUDGET} episodes or more, not {budget}.")
+    setups = [run.setup()]
+    given = override({}, dict(zip(("agent", "vecnormalize"), second_agent, strict=True)))
+    if "agent" in given:
+        setups.append(with_agent(setups[0], given["agent"], given.get("vecnormalize")))
+    elif given:
+        raise BadInput("--vecnormalize is the second agent's. Give that with --agent too.")
+
+    with ExitStack() as exits:
+        spent = 0
+
+        @cache
+        def runtime() -> Runtime:
+            """Started on first use, so that a run without failures needs no Ray."""
+            return exits.enter_context(Runtime(exits.enter_context(Connection(placement)), setups))
+
+        def play(doing: str, cases: np.ndarray, agent: int, plain: bool) -> list[Outcome]:
+            nonlocal spent
+
+            def report(done: int, update: Update) -> None:
+                counts = done, len(cases), spent + done, budget
+                watch(TriageProgress(doing, *counts, update.waiting, update.notices))
+
+            outcomes = batches.play(runtime(), cases, report, agent, plain)
+            spent += len(cases)
+            return outcomes
+
+        found = examine(run, setups[0], play, budget, second_agent[0])
+    found.save(run)
+    return found
