@@ -1,0 +1,60 @@
+import numpy as np
+import pyarrow as pa
+import pytest
+from in_process import PUZZLES, stored_run
+
+from prt_ray.analysis.association import associations
+from prt_ray.analysis.reasons import Reasons
+from prt_ray.analysis.sample import Sample
+from prt_ray.domain import Domain
+
+
+def named(sample):
+    return sorted(found.name for found in associations(sample) if found.matters)
+
+
+def sample_of(points, failed):
+    domain = Domain.unit_cube(points.shape[1])
+    columns = dict(zip(domain.columns, points.T, strict=True))
+    return Sample(pa.table({"verdict": np.where(failed, "fail", "pass"), **columns}), domain)
+
+
+@pytest.mark.parametrize("generator", ["prt", "guided"])
+def test_only_the_deciding_dimensions_are_named_when_cases_are_not_independent(tmp_path, generator):
+    run = stored_run(tmp_path / "run", f"{PUZZLES}:Needle", 700, generator=generator)
+    assert named(Sample.of(run)) == ["d20", "d3"]
+
+
+def test_a_dimension_that_only_follows_a_deciding_one_is_not_named():
+    points = np.random.default_rng(0).random((1000, 5))
+    points[:, 1] = 0.8 * points[:, 0] + 0.2 * points[:, 1]
+    assert named(sample_of(points, points[:, 0] > 0.9)) == ["0"]
+    assert named(sample_of(points, points[:, 0] + points[:, 4] > 1.5)) == ["0", "4"]
+
+
+def test_a_band_and_a_mere_tendency_are_found_and_noise_is_not():
+    rng = np.random.default_rng(0)
+    points, luck = rng.random((2000, 10)), rng.random(2000)
+    assert named(sample_of(points, abs(points[:, 2] - 0.4) < 0.02)) == ["2"]
+    assert named(sample_of(points, luck < 0.15 * points[:, 7] ** 2)) == ["7"]
+    assert named(sample_of(points, luck < 0.05)) == []
+
+
+def test_one_failure_played_many_times_is_one_failure():
+    points = np.random.default_rng(0).random((300, 10))
+    points[:50] = points[0]
+    assert named(sample_of(points, np.arange(300) < 50)) == []
+
+
+@pytest.mark.parametrize(
+    ("reasons", "groups"),
+    [
+        (["wall at 3.2", "wall at -4.1e-3", "wall at 4"], ["wall at #"]),
+        (["fell at step 7", "fell at step 8"], ["fell at step #"]),
+        ([f"{n} m short" for n in range(20)], ["# m short"]),
+        (["leg1 broke", "leg2 broke"], ["leg1 broke", "leg2 broke"]),
+        (["motor 1 at 0.5", "motor 2 at 0.7"], ["motor 1 at #", "motor 2 at #"]),
+    ],
+)
+def test_reasons_differ_by_their_labels_and_not_by_their_measurements(reasons, groups):
+    assert sorted(set(map(Reasons(reasons).group, reasons))) == groups
