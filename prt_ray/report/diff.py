@@ -151,7 +151,7 @@ def _recoded(values: np.ndarray, own: Dimension, other: Dimension) -> np.ndarray
 
 
 def _other_changes(a: Run, b: Run) -> list[str]:
-    """A warning for each thing besides the agent that differs, and for each run's own notices."""
+    """A warning for each thing besides the agent that differs."""
 
     def setting(run: Run, key: str) -> Any:
         value = run.manifest["campaign"].get(key)  # An older run lacks the newer settings.
@@ -174,5 +174,6 @@ def _other_changes(a: Run, b: Run) -> list[str]:
     if library_differences(a.manifest["versions"], b.manifest["versions"]):
         warnings.append("The runs used different library versions, which alone can move failures.")
     for label, run in (("A", a), ("B", b)):
-        warnings += [f"In {label}: {notice}" for notice in run.manifest["notices"]]
+        if (canary := run.manifest["canary"]) and not canary["hash"]:
+            warnings.append(f"{label} is not deterministic, so a verdict can change by chance.")
     return warnings

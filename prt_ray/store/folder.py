@@ -119,6 +119,10 @@ class Folder:
         inner, outer = self._address()[0], other._address()[0]
         return inner.removeprefix(outer).count("/") if inner.startswith(f"{outer}/") else 0
 
+    def child(self, path: str) -> "Folder":
+        base, query = self._address()
+        return Folder(f"{base}/{path}{query}")
+
     def ancestor(self, depth: int) -> "Folder":
         base, query = self._address()
         return Folder(base.rsplit("/", depth)[0] + query)

@@ -62,7 +62,10 @@ def generator_table(rows: Sequence[Row]) -> pa.Table:
     )
 
 
-def encode(table: pa.Table) -> pa.Buffer:
+def encode(content: pa.Table | str) -> pa.Buffer:
+    """A table as Parquet, or a text as UTF-8."""
+    if isinstance(content, str):
+        return pa.py_buffer(content.encode())
     sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, compression="zstd", use_dictionary=["verdict", "reason", "node"])
+    pq.write_table(content, sink, compression="zstd", use_dictionary=["verdict", "reason", "node"])
     return sink.getvalue()

@@ -141,9 +141,7 @@ class Run:
     def save(self, name: str, content: pa.Table | str) -> None:
         """Leave an analysis in the run, in place of any earlier one."""
         try:
-            self.folder.write(
-                name, content.encode() if isinstance(content, str) else encode(content)
-            )
+            self.folder.write(name, encode(content))
         except OSError as error:
             raise BadInput(
                 f"Cannot write {self}/{name}: {error.strerror or describe(error)}. "

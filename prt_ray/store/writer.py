@@ -237,7 +237,7 @@ class Writer:
 
 
 def require_unused(folder: Folder) -> None:
-    if names := _contents(folder):
+    if names := contents(folder):
         resume = f", or go on with '{command('resume', folder)}'" if MANIFEST in names else ""
         raise BadInput(
             f"{folder} is not empty, and is never overwritten. Give a new --out{resume}."
@@ -249,7 +249,7 @@ def holds_run(folder: Folder) -> bool:
 
     If a launch was killed there before it had written its manifest, what it left is removed.
     """
-    names = _contents(folder)
+    names = contents(folder)
     if MANIFEST in names:
         return True
     with _refusing(folder):
@@ -264,7 +264,8 @@ def holds_run(folder: Folder) -> bool:
     return False
 
 
-def _contents(folder: Folder) -> set[str]:
+def contents(folder: Folder) -> set[str]:
+    """The names in `folder`, but for locks and half-written files."""
     with _refusing(folder):
         if folder.path and folder.path.exists() and not folder.path.is_dir():
             raise BadInput(f"{folder} is a file. Give a new folder with --out.")

@@ -1,7 +1,6 @@
 """A study's folder: an ordinary run for each trial, its plan, and the tables drawn from them."""
 
 import json
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -9,10 +8,11 @@ from typing import Any
 import pyarrow as pa
 
 from prt_ray.errors import BadInput, RunAborted, describe
-from prt_ray.store.folder import SCRATCH, Folder
-from prt_ray.store.lock import LOCK, Lock
+from prt_ray.store.folder import Folder
+from prt_ray.store.lock import Lock
 from prt_ray.store.parts import encode
 from prt_ray.store.run import FORMAT_VERSION, settings_checksum, settings_of_format
+from prt_ray.store.writer import contents
 from prt_ray.study.plan import Experiment, slug
 from prt_ray.study.trials import Trial
 
@@ -22,6 +22,8 @@ _DIMENSION_KEYS_OF_FORMAT_1 = {"name", "kind", "low", "high", "choices", "prior"
 
 
 class StudyFolder:
+    """study.json records the format, what each experiment was run with, and the step times."""
+
     def __init__(self, location: str) -> None:
         self._folder = Folder(location)
 
@@ -38,8 +40,7 @@ class StudyFolder:
         """Hold the folder, which must be new or hold no other version of these experiments."""
         with ExitStack() as exits:
             with self._refusing():
-                names = {n for n in self._folder.names() if not n.startswith((LOCK, SCRATCH))}
-                if names and PLAN not in names:
+                if (names := contents(self._folder)) and PLAN not in names:
                     raise BadInput(f"{self} holds something that is no study. Give a new --out.")
                 lock = Lock(self._folder)
                 exits.callback(lock.release)
@@ -71,9 +72,7 @@ class StudyFolder:
 
     def save(self, name: str, content: pa.Table | str) -> None:
         try:
-            self._folder.write(
-                name, content.encode() if isinstance(content, str) else encode(content)
-            )
+            self._folder.write(name, encode(content))
         except OSError as error:
             raise RunAborted(f"Cannot write {self}/{name}: {describe(error)}. Make room.") from None
 
@@ -82,10 +81,7 @@ class StudyFolder:
 
     def _run_of(self, experiment: Experiment, repeat: int, is_survey: bool) -> Folder:
         leaf = f"{'survey' if is_survey else 'repeat'}-{repeat}"
-        base, mark, query = (
-            str(self).partition("?") if not self._folder.path else (str(self), "", "")
-        )
-        return Folder(os.path.join(base, "runs", _place(experiment), leaf) + mark + query)
+        return self._folder.child(f"runs/{_place(experiment)}/{leaf}")
 
     def _plan(self) -> dict[str, Any]:
         if not self._folder.exists(PLAN):

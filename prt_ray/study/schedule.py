@@ -1,7 +1,6 @@
 """Running a study: every repeat is a run of its own, and all share one pool of workers."""
 
 import logging
-import resource
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -117,7 +116,7 @@ class _TrialTask(CampaignTask):
         else:
             trial.folder.clear()  # A kill may have left it half made.
             writer = Writer.create(trial.folder, setup, twin)
-        writer.part_every_s = PART_EVERY_S
+        writer.part_every_s = max(writer.part_every_s, PART_EVERY_S)
         super().__init__(writer, setup, experiment.setup_index)
 
     @property
@@ -135,6 +134,8 @@ class _TrialTask(CampaignTask):
 
 
 class _Schedule:
+    """Keeps enough trials open side by side to fill the workers."""
+
     def __init__(
         self, missing: list[Trial], total: int, watch: Callable[[StudyProgress], None]
     ) -> None:
@@ -178,9 +179,7 @@ class _Schedule:
         return not (self._waiting or self._running)
 
     def _start_more(self, runtime: Runtime, workers: int) -> None:
-        # Each run holds a lock open.
-        open_files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        most = min(max(LEAST_SIDE_BY_SIDE, 8 * workers), max(open_files // 3, 16))
+        most = max(LEAST_SIDE_BY_SIDE, 8 * workers)
         while self._waiting and len(self._running) < most:
             trial = self._waiting.popleft()
             self._running.append(
@@ -190,6 +189,6 @@ class _Schedule:
             runtime.submit(task)
 
     def _save_unfinished(self) -> None:
-        with ExitStack() as closings:  # so that one that fails does not lose the others
+        with ExitStack() as closings:  # One close that fails must not lose the others.
             for task in self._running:
                 closings.callback(task.writer.close, STOPPED, "interrupted")

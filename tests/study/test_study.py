@@ -5,6 +5,7 @@ import signal
 import numpy as np
 import pandas as pd
 import pytest
+from in_process import PUZZLES, stored_run
 from support import ROOT, TOYS, cli, results, start, wait_for
 
 from prt_ray import BadInput
@@ -101,6 +102,18 @@ def test_rows_past_a_trials_end_do_not_count(study, tmp_path):
     ]
 
 
+def test_a_study_of_seeds_alone_claims_no_spread(tmp_path):
+    settings = {"agent": f"{TOYS}:agent", "repeats": 0, "survey": 40}
+    _, experiments = read_study(f"{PUZZLES}:Seeds", {"generators": ["prt:prior=wrong"]}, settings)
+    folder = StudyFolder(tmp_path)
+    trials = folder.trials(experiments)
+    stored_run(str(trials[0].folder), f"{PUZZLES}:Seeds", 50)
+    conclude(trials, folder)
+    survey = pd.read_parquet(tmp_path / "surveys.parquet").iloc[0]
+    assert survey.cases == 40 and survey.failures > 0
+    assert survey[["cells_5", "entropy_5"]].isna().all()
+
+
 def test_a_seed_counts_however_it_is_given(tmp_path):
     def seed(text, flags, settings):
         (tmp_path / "s.toml").write_text(f"subjects = ['cartpole']\n{text}")
@@ -128,7 +141,7 @@ def test_an_interrupted_and_then_grown_study_equals_an_undisturbed_one(study):
     wait_for(lambda: list(folder.glob("again/runs/*/*/*/results/part-*")))
     first.send_signal(signal.SIGINT)
     assert first.wait(60) == 130
-    cli(*words, "--workers", 3, cwd=folder)
+    cli(*words, "--workers", 2, cwd=folder)
     again, timed = (
         pd.read_parquet(folder / "again/first_failure.parquet"),
         "seconds_to_first_failure",
