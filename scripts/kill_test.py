@@ -48,10 +48,11 @@ KILLS = [
 # prt-ray, which writes parts to S3 as often as to a disk. When half of the `left`-th file whose
 # name holds `word` has been written or sent, it sends itself a signal.
 PROGRAM = """
-import http.client, os, sys
+import http.client, os, signal, sys
 from prt_ray.cli import main
 from prt_ray.store import filesystem, folder, writer
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts deaf to it
 writer.REMOTE_PART_EVERY_S = writer.PART_EVERY_S
 number, word, left = int(sys.argv.pop(1)), sys.argv.pop(1), int(sys.argv.pop(1))
 doomed = None
