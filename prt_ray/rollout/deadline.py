@@ -1,13 +1,97 @@
-"""Interrupting an episode that hangs."""
+"""Ending an episode that hangs: with an exception where Python can, else with the process."""
 
+import faulthandler
+import mmap
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+
+STALL_SHARE = 0.1
+"""Lockstep gives a case this share of `case_timeout`. Only the plain loop can time it out."""
+GRACE_S = 1.0
+"""The watchdog ends the process between one and two of these after a deadline."""
+CLEAN_UP_S = 5.0
+"""A simulator that has hung often hangs again when it is closed, so that gets little time."""
+KEY_BYTES = 80
 
 
 class Overdue(BaseException):
     """Not an Exception, so that a subject's `except Exception` cannot swallow it."""
+
+
+class Watchdog:
+    """Ends this process when a `deadline` passes unheeded, as it does in compiled code.
+
+    The process cannot report that itself, so it leaves a record at `path`: the key of the deadline
+    on the first line, and then the stack of each thread. `read_record` takes that apart.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("w+b", buffering=0)
+        self._file.write(b"\n".rjust(KEY_BYTES + 1))
+        # Mapped, because the key is written for every case and a system call would cost too much.
+        self._key = mmap.mmap(self._file.fileno(), KEY_BYTES)
+        self._fires_at = 0.0
+        self._usual_s = 0.0
+
+    @contextmanager
+    def watching(self, seconds: float) -> Iterator[None]:
+        """Enforce the deadlines in the block, and allow `seconds` between any two of them."""
+        global _watchdog
+        _watchdog, self._usual_s = self, seconds
+        self.allow(seconds)
+        try:
+            yield
+        finally:
+            _watchdog, self._fires_at = None, 0.0
+            faulthandler.cancel_dump_traceback_later()
+
+    def allow(self, seconds: float | None = None, key: object = None) -> None:
+        """From now on, the work called `key` may take `seconds`; by default, the usual time."""
+        seconds, now = seconds or self._usual_s, time.monotonic()
+        # Setting the timer starts a thread, so a timer that is about right is kept.
+        if not GRACE_S <= self._fires_at - now - seconds <= 2 * GRACE_S:
+            self._fires_at = now + seconds + 2 * GRACE_S
+            faulthandler.dump_traceback_later(self._fires_at - now, exit=True, file=self._file)
+        self._key[:] = (b"" if key is None else repr(key).encode()).ljust(KEY_BYTES)[:KEY_BYTES]
+
+
+_watchdog: Watchdog | None = None
+
+
+def read_record(record: str) -> tuple[str, str]:
+    """The `repr` of the key and the stacks in a watchdog's record. No stacks: it did not fire."""
+    key, _, stacks = record.partition("\n")
+    return key.strip(), stacks
+
+
+@contextmanager
+def deadline(seconds: float, key: object = None) -> Iterator[None]:
+    """Raise Overdue if the block takes `seconds`. `key` names the one case that it plays, if any.
+
+    Only the main thread can be interrupted. A block that ends late is overdue in any thread, even
+    if it has swallowed the interruption or has turned it into another exception.
+    """
+    due = time.monotonic() + seconds
+    if _watchdog:
+        _watchdog.allow(seconds, key)
+    try:
+        with _alarm(seconds):
+            yield
+    except Exception:
+        if time.monotonic() < due:
+            raise
+    finally:
+        is_late = time.monotonic() >= due
+        if _watchdog and is_late and key is not None:
+            _watchdog.allow(CLEAN_UP_S, key)
+        elif _watchdog:
+            _watchdog.allow()
+    if is_late:
+        raise Overdue
 
 
 def _interrupt(*_: object) -> None:
@@ -15,8 +99,7 @@ def _interrupt(*_: object) -> None:
 
 
 @contextmanager
-def deadline(seconds: float) -> Iterator[None]:
-    """Raise Overdue in the block after `seconds`. Only the main thread can be interrupted."""
+def _alarm(seconds: float) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
