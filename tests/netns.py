@@ -10,8 +10,11 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
+import psutil
 from support import PRT_RAY, wait_for
 
 RAY = str(Path(sys.executable).with_name("ray"))
@@ -115,6 +118,18 @@ class Machine:
             [*enter, "ip", "-batch", "-"], input="\n".join(commands).encode(), check=True
         )
 
+    def kill_program(self, name):
+        """Send SIGKILL to each process of that name that descends from a command started here."""
+        running = [process for process in self._processes if process.poll() is None]
+        family = [psutil.Process(process.pid).children(recursive=True) for process in running]
+        victims = []
+        for process in chain(*family):
+            with suppress(psutil.NoSuchProcess):
+                victims += [process] * (process.name() == name)
+        assert victims, f"{name} does not run on {self.name}"
+        for process in victims:
+            process.kill()
+
     def kill(self):
         """When a machine's first process ends, the kernel sends SIGKILL to all its others."""
         for process in (self._holder, *self._processes):
@@ -134,6 +149,7 @@ class Cluster:
         self._switch = Machine("switch", "127.0.0.1", self._environment)
         self._switch.configure_network("link add name switch up type bridge")
         self._machines = []
+        self.has_nodes = False
         self.head = self.add_machine("head")
         self.address = f"{self.head.ip}:6379"
 
@@ -159,6 +175,7 @@ class Cluster:
         """A machine that offers one core to the cluster."""
         machine = self.add_machine(name, [*self._private, *hidden], **variables)
         self._start_ray(machine, f"--address={self.address}", "--num-cpus=1")
+        self.has_nodes = True
         return machine
 
     def cut_off(self, machine):

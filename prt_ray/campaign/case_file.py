@@ -15,6 +15,8 @@ from prt_ray.campaign import spreadsheet
 from prt_ray.domain import Categorical, Dimension, Domain
 from prt_ray.errors import BadInput, describe
 
+BLOCK_ROWS, BLOCK_VALUES = 20_000, 1_000_000
+
 Columns = tuple[list[pa.ChunkedArray], Callable[[int], int]]
 """One column for each dimension, and the row number that the user sees for each case."""
 
@@ -58,9 +60,14 @@ def to_parquet(cases: np.ndarray, domain: Domain) -> bytes:
     return buffer.getvalue()
 
 
-def from_parquet(data: bytes) -> np.ndarray:
-    """The inverse of `to_parquet`."""
-    return np.column_stack(pq.ParquetFile(pa.BufferReader(data)).read().columns)
+def blocks(data: bytes, first: int = 0) -> Iterator[np.ndarray]:
+    """The cases that `to_parquet` was given, from number `first` on, a few megabytes at a time."""
+    file = pq.ParquetFile(pa.BufferReader(data))
+    rows = min(BLOCK_ROWS, BLOCK_VALUES // file.metadata.num_columns)
+    for batch in file.iter_batches(rows, use_threads=False):
+        if first < len(batch):
+            yield np.column_stack(batch.slice(first).columns)
+        first = max(first - len(batch), 0)
 
 
 def count(data: bytes) -> int:

@@ -50,13 +50,22 @@ class Source(ABC):
 
 
 class ListedSource(Source):
-    """Cases given in advance, played exactly as they are."""
+    """Cases given in advance, played exactly as they are. It holds only those not yet taken."""
 
-    def __init__(self, cases: np.ndarray, first_id: int = 0) -> None:
-        self._cases, self.next_id = cases, first_id
+    def __init__(self, *blocks: np.ndarray, first_id: int = 0) -> None:
+        self._blocks = deque(blocks)
+        self.next_id, self.stop_id = first_id, first_id + sum(map(len, blocks))
+
+    def extend(self, block: np.ndarray) -> None:
+        """Add cases at the end. It is safe to call this during a `take` in another thread."""
+        self._blocks.append(block)
+        self.stop_id += len(block)
 
     def take(self, count: int) -> list[Case]:
-        rows = self._cases[self.next_id : self.next_id + count].tolist()
+        block = self._blocks.popleft() if self._blocks else np.empty(0)
+        if len(block) > count:
+            self._blocks.appendleft(block[count:])
+        rows = block[:count].tolist()
         cases = [Case(case_id, values, []) for case_id, values in enumerate(rows, self.next_id)]
         self.next_id += len(cases)
         return cases

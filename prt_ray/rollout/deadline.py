@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-STALL_SHARE = 0.1
-"""Lockstep gives a case this share of `case_timeout`. Only the plain loop can time it out."""
+STALL_SHARE, LONGEST_SHARE = 0.1, 0.5
+"""Lockstep gives a case between these shares of `case_timeout`. Only plain play times it out."""
 GRACE_S = 1.0
 """The watchdog ends the process between one and two of these after a deadline."""
 CLEAN_UP_S = 5.0

@@ -1,6 +1,7 @@
 """Which lanes a setup may use, and the lanes that suit any: a whole environment in each."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -48,6 +49,7 @@ class GymnasiumLanes(Lanes):
         self._loaded, self.width = loaded, width
         self._envs: dict[int, CaseEnv] = {}
         self._endings: dict[int, tuple[bool, dict[str, Any]] | BaseException] = {}
+        self._seconds = [0.0] * width
         self.observations = np.empty(0)
 
     def start(self, lane: int, case: dict[str, Any], max_steps: int) -> None:
@@ -56,7 +58,9 @@ class GymnasiumLanes(Lanes):
         elif not isinstance(self._endings.pop(lane, None), tuple):
             self._envs[lane].close()  # its last episode broke, or was dropped halfway
         conditions = self._loaded.setup.variation.conditions(case)
+        started = time.perf_counter()
         first = np.asarray(self._envs[lane].start(conditions, max_steps))
+        self._seconds[lane] = time.perf_counter() - started
         if not self.observations.size:
             # A subject's reset may return whole numbers where later observations are not.
             dtype = np.result_type(first, self._envs[lane].env.observation_space.dtype)
@@ -65,6 +69,7 @@ class GymnasiumLanes(Lanes):
 
     def step(self, live: np.ndarray, actions: np.ndarray) -> list[int]:
         envs, observations, ended = self._envs, self.observations, []
+        seconds, before = self._seconds, time.perf_counter()
         for lane, action in zip(live.tolist(), actions, strict=True):
             try:
                 observations[lane], _, terminated, truncated, info = envs[lane].env.step(action)
@@ -75,7 +80,13 @@ class GymnasiumLanes(Lanes):
                 if terminated or truncated:
                     self._endings[lane] = terminated, info
                     ended.append(lane)
+            now = time.perf_counter()
+            seconds[lane] += now - before
+            before = now
         return ended
+
+    def seconds(self, lane: int) -> float:
+        return self._seconds[lane]
 
     def episode(self, lane: int) -> Episode:
         ending = self._endings[lane]

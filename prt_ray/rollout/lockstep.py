@@ -8,6 +8,7 @@ import numpy as np
 
 from prt_ray.agents.base import BatchPolicy
 from prt_ray.records import Outcome
+from prt_ray.rollout.deadline import LONGEST_SHARE
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.outcomes import judge
 from prt_ray.subjects.lanes import Lanes
@@ -46,10 +47,12 @@ class LockstepLoop:
         self._clock += (time.perf_counter() - started) / len(live)
         return endings + [self._finish(lane) for lane in ended]
 
-    def drop_overdue(self) -> list[Ending]:
-        oldest = self._clock - self._loaded.campaign.case_timeout
-        overdue = [lane for lane, (_, since) in self._playing.items() if since < oldest]
-        return [(self._release(lane), None) for lane in overdue]
+    def drop_slower_than(self, seconds: float) -> list[Ending]:
+        slow = [lane for lane in self._playing if self._seconds(lane) > seconds]
+        return [(self._release(lane), None) for lane in slow]
+
+    def _seconds(self, lane: int) -> float:
+        return max(self._clock - self._playing[lane][1], self.lanes.seconds(lane))
 
     def _refill(self, waiting: deque[Request]) -> list[Ending]:
         broken: list[Ending] = []
@@ -66,6 +69,9 @@ class LockstepLoop:
 
     def _finish(self, lane: int) -> Ending:
         request, since = self._playing[lane]
+        if self._seconds(lane) > LONGEST_SHARE * self._loaded.campaign.case_timeout:
+            log.info("Case %s may be too slow for the plain loop, which decides.", request.key)
+            return self._release(lane), None
         try:
             subject, episode = self.lanes.subject(lane), self.lanes.episode(lane)
             outcome = judge(subject, self._loaded.campaign, episode, request, self._clock - since)

@@ -28,7 +28,7 @@ class PlainLoop:
         """Play one case. Whatever goes wrong in it becomes its outcome."""
         loaded, started = self._loaded, time.perf_counter()
         try:
-            with deadline(loaded.campaign.case_timeout):
+            with deadline(loaded.campaign.case_timeout, request.key):
                 case_env = self._env = self._env or CaseEnv(loaded, **self._env_args)
                 policy = loaded.agent.policy()
                 conditions = loaded.setup.conditions(request.values)

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from prt_ray.records import Outcome
+from prt_ray.records import TIMEOUT, Outcome
 from prt_ray.rollout.audit import Audit
-from prt_ray.rollout.deadline import Overdue, deadline
+from prt_ray.rollout.deadline import LONGEST_SHARE, STALL_SHARE, Overdue, deadline
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.lockstep import Ending, LockstepLoop
 from prt_ray.rollout.plain import PlainLoop
@@ -23,11 +23,22 @@ class EpisodeRunner:
     """Unfinished episodes stay in their lanes between slices, so the lanes never run dry."""
 
     def __init__(
-        self, loaded: LoadedSetup, make_lockstep: Callable[[], LockstepLoop] | None
+        self,
+        loaded: LoadedSetup,
+        make_lockstep: Callable[[], LockstepLoop] | None,
+        episode_s: float = 0.0,
     ) -> None:
+        """`episode_s` is how long a sound episode is known to take."""
         self.plain = PlainLoop(loaded)
         self._audit = Audit(loaded, self.plain)
-        self._timeout = loaded.campaign.case_timeout
+        timeout = loaded.campaign.case_timeout
+        # How long a case may hold lockstep up. It is short, so that a hang costs little more than
+        # its one time-out in the plain loop, and it grows while the cases prove to be only slow.
+        self._most_patience_s = LONGEST_SHARE * timeout
+        self._least_patience_s = min(
+            max(STALL_SHARE * timeout, 2 * episode_s), self._most_patience_s
+        )
+        self._patience_s = self._least_patience_s
         self._make_lockstep = make_lockstep
         self._lockstep = make_lockstep() if make_lockstep else None
         self._for_plain: deque[Request] = deque()
@@ -62,7 +73,9 @@ class EpisodeRunner:
         finished: list[tuple[Any, Outcome]] = []
         while self._for_plain and (not finished or time.perf_counter() < until):
             request = self._for_plain.popleft()
-            finished.append((request.key, self.plain.play(request)))
+            finished.append((request.key, outcome := self.plain.play(request)))
+            if outcome.verdict == TIMEOUT:
+                self._patience_s = self._least_patience_s
         return finished
 
     def play(self, requests: Iterable[Request]) -> dict[Any, Outcome]:
@@ -78,16 +91,23 @@ class EpisodeRunner:
         assert self._lockstep and self._make_lockstep
         loop, waiting, now = self._lockstep, self._for_lockstep, time.perf_counter()
         endings: list[Ending] = []
-        started, early = now, now + EARLY_RETURN_S
+        started, early, earlier = now, now + EARLY_RETURN_S, 0
         try:
-            with deadline(max(until - now, 0) + self._timeout):
+            with deadline(max(until - now, 0) + self._patience_s):
                 while waiting or loop.is_busy:
+                    earlier = len(endings)
                     endings += loop.step(waiting)
                     now = time.perf_counter()
                     if now > until or (endings and not waiting and now > early):
                         break
-                endings += loop.drop_overdue()
+                if slow := loop.drop_slower_than(self._patience_s):
+                    log.info("%d slow cases go from lockstep to the plain loop.", len(slow))
+                    endings += slow
+                    self._grow_patience()
         except (Overdue, Exception) as error:
+            if isinstance(error, Overdue):
+                del endings[earlier:]  # a lane may have swallowed the interruption
+                self._grow_patience()
             log.info("Lockstep raised %r, so its cases are played again.", error, exc_info=True)
             # No one lane is known to be at fault, so the plain loop gets them all.
             settled = {request.key for request, _ in endings} | {r.key for r in waiting}
@@ -100,3 +120,6 @@ class EpisodeRunner:
         judged = [(request, outcome) for request, outcome in endings if outcome]
         released = self._audit.sample(judged, time.perf_counter() - started)
         return [(request.key, outcome) for request, outcome in released]
+
+    def _grow_patience(self) -> None:
+        self._patience_s = min(2 * self._patience_s, self._most_patience_s)

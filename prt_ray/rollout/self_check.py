@@ -118,7 +118,8 @@ def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner,
     # An error's words may hold an address or a path, which differ between machines.
     hashed = [o.result if o.was_judged else o.verdict for o in outcomes.values()]
     canary = hashlib.sha256(repr(hashed).encode()).hexdigest()[:32] if repeats else None
-    runner = EpisodeRunner(loaded, make_lockstep)
+    episode_s = max((outcomes[probe.key].duration_s for probe in sound), default=0.0)
+    runner = EpisodeRunner(loaded, make_lockstep, episode_s)
     fingerprint = Fingerprint(library_versions(), canary, probe_seed)
     return runner, SelfCheck(fingerprint, loaded.agent.description, runner.width, notices)
 

@@ -1,24 +1,33 @@
-"""The central actor's books: cases made, dealt, lost and finished, and their way back in order."""
+"""The central actor's state: cases generated, dealt, lost and finished, and results in order."""
 
 import math
-from collections import deque
+from collections import Counter, deque
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from prt_ray.generators.sources import Source
+import numpy as np
+
+from prt_ray.generators.sources import ListedSource, Source
 from prt_ray.records import Case, Outcome, Row
-from prt_ray.runtime.messages import Job
-from prt_ray.runtime.worker import Key, Order
+from prt_ray.runtime.messages import Job, Key, Order
 
 LEAST_READY = 256
-LEAST_WINDOW = 20_000
-"""Results wait behind a slow case; past this many, generation waits too."""
+WINDOW_BYTES = 256 * 2**20
+"""Results wait behind a slow case. When they take about this much memory, generation waits too."""
+ROW_BYTES, VALUE_BYTES = 800, 32
+"""About what a waiting result takes, and what each number of its case adds."""
 DELIVERY = 2000
 """This many rows go to the driver at once. If it falls behind, generation waits for it."""
+LARGEST_DELIVERY = 5 * DELIVERY
+LOSSES_BEFORE_ISOLATION = 2
+"""Most workers die for reasons of their own, so after one loss a case is played as usual."""
+LOSSES_BEFORE_BLAME = LOSSES_BEFORE_ISOLATION + 3
+"""A case is blamed for three deaths when played alone; fewer could be pre-emptions."""
 
 
 @dataclass
 class JobProgress:
-    """One job's progress."""
+    """One job's cases that are generated and not yet released to the driver."""
 
     job: Job
     made: int
@@ -26,11 +35,22 @@ class JobProgress:
     source: Source | None = None
     ready: int = 0
     batch: int = 1
+    row_bytes: int = ROW_BYTES
     cases: dict[int, Case] = field(default_factory=dict)
     outcomes: dict[int, Outcome] = field(default_factory=dict)
+    losses: Counter[int] = field(default_factory=Counter)
+    """For each case, the deaths of workers that it may have caused."""
+    for_plain: set[int] = field(default_factory=set)
+    """The cases that were on a worker when its lockstep hung."""
 
 
 class Backlog:
+    """Every case is in one place: ready, a suspect, held by a worker, or finished.
+
+    A suspect is a case that has lost its worker repeatedly. It is played alone, so that the next
+    death can be blamed on it.
+    """
+
     def __init__(self) -> None:
         self.jobs: dict[int, JobProgress] = {}
         self.demand = 0
@@ -42,12 +62,29 @@ class Backlog:
         self._uncollected = 0
 
     def open(self, name: int, job: Job) -> None:
-        self.jobs[name] = JobProgress(job, made=job.first_id, released=job.first_id)
+        source = None if job.open_source else ListedSource(first_id=job.first_id)
+        self.jobs[name] = JobProgress(job, job.first_id, job.first_id, source)
 
     def close(self, name: int) -> None:
+        self._uncollected -= len(self._outbox.pop(name, ()))
         if self.jobs.pop(name, None):
             self._ready = deque(key for key in self._ready if key[0] != name)
             self._suspects = deque(key for key in self._suspects if key[0] != name)
+
+    def extend_list(self, name: int, block: np.ndarray) -> None:
+        if (progress := self.jobs.get(name)) and isinstance(progress.source, ListedSource):
+            progress.source.extend(block)
+
+    @property
+    def running_low(self) -> list[int]:
+        """The jobs of listed cases that need their next block."""
+        reserve = max(LARGEST_DELIVERY // 2, 4 * self.demand)
+        return [
+            name
+            for name, progress in self.jobs.items()
+            if isinstance(progress.source, ListedSource)
+            and progress.source.stop_id < min(progress.made + reserve, progress.job.stop_id)
+        ]
 
     @property
     def has_cases(self) -> bool:
@@ -58,14 +95,24 @@ class Backlog:
         return bool(self._suspects)
 
     @property
+    def has_delivery(self) -> bool:
+        return self._uncollected >= DELIVERY
+
+    @property
     def learns(self) -> bool:
         """Whether any job's cases wait for its results."""
         return any(progress.job.lag for progress in self.jobs.values())
 
     @property
     def useful_workers(self) -> int:
-        left = [(it.job.stop_id - it.released, it.job.lag) for it in self.jobs.values()]
-        return sum(min(cases, lag or cases) for cases, lag in left)
+        return sum(
+            min(progress.job.stop_id - progress.released, progress.job.lag or progress.job.stop_id)
+            for progress in self.jobs.values()
+        )
+
+    def is_next(self, key: Key) -> bool:
+        """Whether all of its job's later results wait for this case."""
+        return key[0] in self.jobs and self.jobs[key[0]].released == key[1]
 
     def room(self, name: int) -> int:
         """How many cases the job may generate now."""
@@ -75,17 +122,21 @@ class Backlog:
         share = math.ceil(max(LEAST_READY, 2 * self.demand) / len(self.jobs))
         # Refilled from half empty, so that cases are made in batches.
         queue = share - progress.ready if progress.ready <= share // 2 else 0
-        window = max(LEAST_WINDOW, 8 * self.demand)
+        window = max(WINDOW_BYTES // (progress.row_bytes * len(self.jobs)), 4 * share)
         last = min(
             progress.job.stop_id, progress.released + min(window, progress.job.lag or window)
         )
+        if isinstance(progress.source, ListedSource):
+            last = min(last, progress.source.stop_id)
         return min(queue, last - progress.made)
 
     def add(self, name: int, cases: list[Case]) -> None:
-        if progress := self.jobs.get(name):
+        if cases and (progress := self.jobs.get(name)):
             progress.cases.update((case.case_id, case) for case in cases)
             progress.made += len(cases)
             progress.ready += len(cases)
+            numbers = sum(len(case.values) + len(case.draws) for case in cases)
+            progress.row_bytes = ROW_BYTES + VALUE_BYTES * numbers // len(cases)
             self._ready.extend((name, case.case_id) for case in cases)
 
     def deal(self, wanted: int, held: int, workers: int) -> list[Order]:
@@ -100,10 +151,29 @@ class Backlog:
     def deal_suspect(self) -> Order:
         return self._orders([self._suspects.popleft()])[0]
 
-    def take_back(self, keys: set[Key]) -> None:
-        """Their worker was lost, and any of them may be the cause."""
+    def count_loss(self, keys: Collection[Key], play_plain: bool = False) -> list[Key]:
+        """Any of these cases may have killed their worker. Returns those now known to do so."""
+        guilty = []
+        for name, case_id in keys:
+            if progress := self.jobs.get(name):
+                progress.losses[case_id] += 1
+                if play_plain:
+                    progress.for_plain.add(case_id)
+                if progress.losses[case_id] >= LOSSES_BEFORE_BLAME:
+                    guilty.append((name, case_id))
+        return guilty
+
+    def take_back(self, keys: Collection[Key]) -> None:
+        """Queue a lost worker's cases again, at the front, since later results wait for them."""
         self._held -= len(keys)
-        self._suspects.extend(key for key in sorted(keys) if key[0] in self.jobs)
+        for key in sorted(keys, reverse=True):
+            if not (progress := self.jobs.get(key[0])):
+                continue
+            if progress.losses[key[1]] >= LOSSES_BEFORE_ISOLATION:
+                self._suspects.appendleft(key)
+            else:
+                self._ready.appendleft(key)
+                progress.ready += 1
 
     def finish(self, finished: list[tuple[Key, Outcome]]) -> bool:
         """Record outcomes. True if that completes a job or a delivery."""
@@ -111,12 +181,18 @@ class Backlog:
         for (name, case_id), outcome in finished:
             if progress := self.jobs.get(name):
                 progress.outcomes[case_id] = outcome
+                if progress.losses:
+                    progress.losses.pop(case_id, None)
+                    progress.for_plain.discard(case_id)
         names = {name for (name, _), _ in finished if name in self.jobs}
-        return sum(self._release(name) for name in names) > 0 or self._uncollected >= DELIVERY
+        return sum(self._release(name) for name in names) > 0 or self.has_delivery
 
     def collect(self) -> dict[int, list[Row]]:
-        rows, self._outbox, self._uncollected = self._outbox, {}, 0
-        return rows
+        """Released rows. The end of a hang releases very many, which go in several deliveries."""
+        most, waiting = max(LARGEST_DELIVERY, self.demand), self._outbox
+        self._outbox = {name: rows[most:] for name, rows in waiting.items() if len(rows) > most}
+        self._uncollected = sum(map(len, self._outbox.values()))
+        return {name: rows[:most] for name, rows in waiting.items()}
 
     def _orders(self, keys: list[Key]) -> list[Order]:
         self._held += len(keys)
@@ -125,9 +201,8 @@ class Backlog:
             progress = self.jobs[key[0]]
             assert progress.source
             values = progress.cases[key[1]].values
-            orders.append(
-                (key, progress.job.setup, progress.job.plain, values, progress.source.summarise)
-            )
+            plain = progress.job.plain or key[1] in progress.for_plain
+            orders.append((key, progress.job.setup, plain, values, progress.source.summarise))
         return orders
 
     def _release(self, name: int) -> bool:

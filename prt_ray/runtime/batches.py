@@ -1,15 +1,12 @@
 """Playing given cases on the runtime, and waiting for their outcomes."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from prt_ray.generators.sources import ListedSource, Source
 from prt_ray.records import Outcome, Row
 from prt_ray.runtime.driver import Runtime
 from prt_ray.runtime.messages import Job, Update
-from prt_ray.setup import Setup
 
 
 def play(
@@ -19,7 +16,7 @@ def play(
     setup: int = 0,
     plain: bool = False,
 ) -> list[Outcome]:
-    """`watch` hears how many have ended."""
+    """The outcomes of `cases`, in their order. `watch` is told how many have ended."""
     runtime.submit(batch := _Batch(cases, setup, plain))
     while not batch.is_done:
         update = runtime.poll()
@@ -38,12 +35,8 @@ class _Batch:
 
     def remaining(self) -> Job:
         first = len(self.outcomes)
-        source = partial(_open_source, self._cases, first)
-        return Job(self._setup, source, first, len(self._cases), plain=self._plain)
+        listed = iter([self._cases[first:]])
+        return Job(self._setup, None, first, len(self._cases), plain=self._plain, listed=listed)
 
     def accept(self, rows: list[Row]) -> None:
         self.outcomes += [outcome for _, outcome in rows]
-
-
-def _open_source(cases: np.ndarray, first_id: int, _: Setup) -> Source:
-    return ListedSource(cases, first_id)

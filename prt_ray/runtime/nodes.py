@@ -1,10 +1,21 @@
-"""A cluster's nodes: which are alive, and whether each has prt-ray."""
+"""A cluster's nodes: which are alive, whether each has prt-ray, and the actors' files there."""
 
+import asyncio
+import logging
+import tempfile
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import ray
+from ray.exceptions import RayError
+
+from prt_ray.errors import describe
 
 NODE_LABEL = "ray.io/node-id"
+READ_PATIENCE_S = 20.0
+MOST_READ_BYTES = 64_000
+
+logger = logging.getLogger(__name__)
 
 
 class Node(NamedTuple):
@@ -16,17 +27,26 @@ class Node(NamedTuple):
 def live_nodes() -> list[Node]:
     return [
         Node(
-            it["NodeID"],
-            f"{it['NodeManagerHostname']} ({it['NodeManagerAddress']})",
-            int(it["Resources"].get("CPU", 0)),
+            node["NodeID"],
+            f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})",
+            int(node["Resources"].get("CPU", 0)),
         )
-        for it in ray.nodes()
-        if it["Alive"]
+        for node in ray.nodes()
+        if node["Alive"]
     ]
 
 
 def own_node_id() -> str:
     return ray.get_runtime_context().get_node_id()
+
+
+def own_file(kind: str) -> Path:
+    """A path for a file of this actor's, among Ray's logs, so that it is removed with them."""
+    context = ray.get_runtime_context()
+    folder = Path(tempfile.gettempdir())
+    if hasattr(context, "get_temp_dir"):  # from Ray 2.55
+        folder = Path(context.get_temp_dir(), context.get_session_name(), "logs")
+    return folder / f"prt-ray-{context.get_worker_id()}.{kind}"
 
 
 def on_node(node_id: str) -> dict[str, Any]:
@@ -48,3 +68,27 @@ def try_import(node_id: str) -> Any:
         return None
 
     return ray.remote(fault).options(**on_node(node_id), max_retries=0).remote()
+
+
+async def read_file(node_id: str, path: Path) -> str:
+    """The end of a text file on a node. It is empty if the file or the node cannot be reached."""
+    task = None
+    try:
+        if node_id == own_node_id():
+            return _read_end(path)
+        task = _remote_read_end.options(**on_node(node_id), max_retries=0).remote(path)
+        return await asyncio.wait_for(task, READ_PATIENCE_S)
+    except (OSError, RayError) as error:  # a time-out is an OSError too
+        logger.info("Cannot read %s on node %s: %s", path, node_id[:8], describe(error))
+        if task:
+            ray.cancel(task)
+        return ""
+
+
+def _read_end(path: Path) -> str:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - MOST_READ_BYTES))
+        return file.read(MOST_READ_BYTES).decode(errors="replace")
+
+
+_remote_read_end: Any = ray.remote(_read_end)

@@ -1,59 +1,77 @@
 """The elastic pool: starting workers, checking each against the run, and replacing the lost."""
 
 import asyncio
+import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Coroutine
-from contextlib import suppress
 from typing import Any
 
 import ray
 from ray.exceptions import RayError
 
-from prt_ray.errors import BadInput, RunAborted
+from prt_ray import limits
+from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.rollout.self_check import SelfCheck
-from prt_ray.runtime import nodes
+from prt_ray.runtime import logs, losses, nodes
 from prt_ray.runtime.backlog import Backlog
+from prt_ray.runtime.cores import usable_cores
 from prt_ray.runtime.dispatch import Dispatcher, WorkerHandle
 from prt_ray.runtime.messages import STARTING_WORKERS, PoolPlan
-from prt_ray.runtime.worker import Worker
+from prt_ray.runtime.worker import Whereabouts, Worker
 
 MOST_FAILED_STARTS = 5
 PATIENCE_S = 30.0
 """How long a cluster whose nodes are all left out gets to bring one that fits."""
 START_UP_S = 5.0
 """A worker that takes longer to appear is taken to be waiting for a core."""
+STARTS_A_CORE = 4
+"""On one machine, more workers starting at once would outlast Ray's patience with each."""
+LONGEST_MEMORY_PAUSE_S = 60.0
+LAST_WORDS_LINES = 60
 _RemoteWorker: Any = ray.remote(Worker)
 _OPT_IN = "Match the run's versions and kind of CPU, or accept it with --set allow_mixed=true."
 
+logger = logging.getLogger(__name__)
+
 
 class Pool:
+    """Keeps as many workers as the cluster and the backlog can use, and hands each to dispatch."""
+
     def __init__(
         self,
         setups: Any,
         plan: PoolPlan,
         backlog: Backlog,
         dispatcher: Dispatcher,
+        log: logs.Collector,
         spawn: Callable[[Coroutine[Any, Any, None]], None],
     ) -> None:
         """`setups` is a reference into the object store."""
         self._setups, self._plan, self._spawn = setups, plan, spawn
-        self._backlog, self._dispatcher = backlog, dispatcher
+        self._backlog, self._dispatcher, self._log = backlog, dispatcher, log
         self._home = nodes.own_node_id()
         self._nodes: dict[str, nodes.Node] = {}
         self._left_out: dict[str, Exception] = {}
         self._fitting: set[str] = set()
         self._slots = 0
         self._unplaced_since: dict[Any, float] = {}
+        self._starts = asyncio.Semaphore(
+            STARTS_A_CORE * usable_cores() if plan.is_private else 2 * limits.WORKERS
+        )
+        self._paused_for_memory = 0
         self._references = plan.references
         self._probe_seed = plan.references[0].probe_seed if plan.references else 0
         self._has_references = asyncio.Event()
         self.findings: list[SelfCheck] | None = None
         self.notices: dict[str, None] = {}
         self.mixed: dict[str, None] = {}
+        self.memory_kills = 0
 
     @property
     def waiting(self) -> str | None:
+        if self._paused_for_memory:
+            return "memory is short, so Ray has killed workers; they start again after a pause"
         ready, now = len(self._dispatcher.workers), time.monotonic()
         short = sum(now - since > START_UP_S for since in self._unplaced_since.values())
         if short and not self._plan.is_private and (self._plan.workers or not ready):
@@ -73,14 +91,14 @@ class Pool:
             if not (live and self._plan.is_private):  # a private Ray never gains a node
                 live = await asyncio.to_thread(nodes.live_nodes)
             cores = self._count_cores(live)
-            refusals = [self._left_out[node.id] for node in live if node.id in self._left_out]
-            if refusals and self._plan.is_private:
-                raise refusals[0]
+            reasons = [self._left_out[node.id] for node in live if node.id in self._left_out]
+            if reasons and self._plan.is_private:
+                raise reasons[0]
             # A cluster that has had a fitting node may only have lost it to pre-emption.
-            if cores or not refusals or self._fitting - self._left_out.keys():
+            if cores or not reasons or self._fitting - self._left_out.keys():
                 last_usable = time.monotonic()
             elif time.monotonic() - last_usable > PATIENCE_S:
-                raise refusals[0]
+                raise reasons[0]
             # Workers that wait for a core are the demand that Ray's autoscaler sees.
             spare = 0 if self._plan.is_private else max(1, cores // 4)
             wanted = min(self._plan.workers or cores + spare, max(1, self._backlog.useful_workers))
@@ -100,38 +118,85 @@ class Pool:
 
     async def _require_installation(self, node: nodes.Node) -> None:
         """A worker there would die before it could say where it was."""
-        with suppress(RayError):
+        try:
             if fault := await nodes.try_import(node.id):
                 self._leave_out(node.id, BadInput, fault)
+        except RayError as error:
+            logger.info("Cannot tell whether %s has prt-ray: %s", node.name, describe(error))
 
     async def _keep_worker(self, is_scout: bool = False) -> None:
+        """Keep one worker alive. A scout only finds the references, and plays no case."""
         failed_starts: Counter[str | None] = Counter()
+        memory_pause_s = 1.0
         while not (is_scout and self._references):
-            actor = _RemoteWorker.options(**self._options(is_scout)).remote()
             node_id = self._home if is_scout or self._plan.is_private else None
-            probe_seed = self._probe_seed
+            started, probe_seed = time.monotonic(), self._probe_seed
+            actor, where, loss = None, None, None
             try:
-                node_id, host = await self._place(actor, needs_core=not is_scout)
+                async with self._starts:
+                    options = self._options(is_scout)
+                    actor = _RemoteWorker.options(**options).remote(self._plan.log_level)
+                    where = await self._place(actor, needs_core=not is_scout)
+                node_id = where.node_id
                 if node_id != self._home:
                     await self._has_references.wait()
                 if node_id not in self._left_out:
                     probe_seed = self._probe_seed
-                    found = await actor.prepare.remote(self._setups, probe_seed)
+                    worker = await self._prepare(actor, where, probe_seed)
                     failed_starts.clear()
-                    if self._admit(node_id, found) and not is_scout:
+                    if worker and not is_scout:
                         self._fitting.add(node_id)
-                        lanes = max(it.lanes for it in found)
-                        await self._dispatcher.serve(WorkerHandle(actor, host, lanes))
+                        loss = await self._dispatcher.serve(worker)
             except RayError as error:
-                # By node, so that one which is broken or going down casts no blame on another.
-                failed_starts[node_id] += 1
-                if node_id and not self._references and probe_seed == self._probe_seed:
-                    self._probe_seed += 1  # a probe case may be what kills it
-                if node_id and failed_starts[node_id] >= MOST_FAILED_STARTS:
-                    self._give_up_on(node_id, error)
-                await asyncio.sleep(0.2 * min(failed_starts.total(), 25))
+                logger.info("Lost %s before it could play: %s", where or "a worker", loss := error)
+                if not losses.is_memory_kill(error):
+                    # By node, so that one which is broken or going down casts no blame on another.
+                    failed_starts[node_id] += 1
+                    if node_id and not self._references and probe_seed == self._probe_seed:
+                        self._probe_seed += 1  # a probe case may be what kills it
             finally:
-                ray.kill(actor)
+                if actor:
+                    ray.kill(actor)
+            if loss and where and self._plan.log_level and not losses.is_unreachable(loss):
+                await self._log_last_words(where)
+            if loss and losses.is_memory_kill(loss):
+                has_lasted = time.monotonic() - started > 2 * LONGEST_MEMORY_PAUSE_S
+                memory_pause_s = min(
+                    2 * (1 if has_lasted else memory_pause_s), LONGEST_MEMORY_PAUSE_S
+                )
+                await self._pause_for_memory(node_id, memory_pause_s)
+            elif node_id and failed_starts[node_id] >= MOST_FAILED_STARTS:
+                self._give_up_on(node_id)
+            await asyncio.sleep(0.2 * min(failed_starts.total(), 25))
+
+    async def _prepare(
+        self, actor: Any, where: Whereabouts, probe_seed: int
+    ) -> WorkerHandle | None:
+        """None if the worker does not fit the run."""
+        found = await actor.prepare.remote(self._setups, probe_seed)
+        size, lines = await actor.report.remote()
+        self._log.add(lines)
+        if not self._admit(where.node_id, found):
+            return None
+        lanes = max(check.lanes for check in found)
+        logger.debug("Admitted %s: %d lanes, %d MiB.", where, lanes, size // limits.MIB)
+        return WorkerHandle(actor, where, lanes, size)
+
+    async def _log_last_words(self, where: Whereabouts) -> None:
+        output = await nodes.read_file(where.node_id, where.output)
+        self._log.add(logs.printed(str(where), output)[-LAST_WORDS_LINES:])
+
+    async def _pause_for_memory(self, node_id: str | None, seconds: float) -> None:
+        name = self._name(node_id) if node_id else "a node"
+        notice = (
+            f"Memory ran short on {name}, so Ray killed workers. Their cases are played again. "
+            "If this goes on, free some memory or give fewer --workers."
+        )
+        self.notices[notice] = None
+        self.memory_kills += 1
+        self._paused_for_memory += 1
+        await asyncio.sleep(seconds)
+        self._paused_for_memory -= 1
 
     def _options(self, is_scout: bool) -> dict[str, Any]:
         if is_scout:
@@ -139,7 +204,7 @@ class Pool:
         avoided = {nodes.NODE_LABEL: f"!in({','.join(self._left_out)})"} if self._left_out else None
         return {"num_cpus": 1, "label_selector": avoided}
 
-    async def _place(self, actor: Any, needs_core: bool) -> tuple[str, str]:
+    async def _place(self, actor: Any, needs_core: bool) -> Whereabouts:
         if needs_core:
             self._unplaced_since[actor] = time.monotonic()
         try:
@@ -154,30 +219,33 @@ class Pool:
             self._leave_out(node_id, BadInput, str(found))
             return False
         if not self._references:
-            self._references = [it.fingerprint for it in found]
+            self._references = [check.fingerprint for check in found]
             self._probe_seed = self._references[0].probe_seed
             self._has_references.set()
         if found[0].fingerprint.probe_seed != self._probe_seed:
-            return False  # its probes were not the run's; the next worker's will be
+            logger.info("A worker played other trial cases than the run's, and is replaced.")
+            return False
         pairs = zip(found, self._references, strict=True)
-        differences = {d: None for it, theirs in pairs for d in it.fingerprint.differences(theirs)}
+        differences = dict.fromkeys(
+            text for check, theirs in pairs for text in check.fingerprint.differences(theirs)
+        )
         if differences and not self._plan.allow_mixed:
             self._leave_out(node_id, BadInput, f"it has {', '.join(differences)}. {_OPT_IN}")
             return False
         if differences:
             self.mixed[f"{self._name(node_id)} has {', '.join(differences)}"] = None
         self.findings = self.findings or found
-        self.notices.update((notice, None) for it in found for notice in it.notices)
+        self.notices.update((notice, None) for check in found for notice in check.notices)
         return True
 
-    def _give_up_on(self, node_id: str, error: RayError) -> None:
+    def _give_up_on(self, node_id: str) -> None:
         cause = (
             f"its workers died {MOST_FAILED_STARTS} times in a row while loading the campaign and "
-            "playing trial cases. Check that the subject does not crash the interpreter, and that "
-            "there is memory for one worker a core."
+            "playing trial cases. Check that the subject does not crash or hang the interpreter, "
+            "and that there is memory for one worker a core. --verbose shows their last words."
         )
         if not self._references:
-            raise RunAborted(f"This machine cannot run the campaign: {cause}") from error
+            raise RunAborted(f"This machine cannot run the campaign: {cause}")
         self._leave_out(node_id, RunAborted, cause)
 
     def _leave_out(self, node_id: str, kind: type[Exception], cause: str) -> None:
@@ -189,5 +257,6 @@ class Pool:
     def _name(self, node_id: str) -> str:
         if self._plan.is_private:
             return "this machine"
-        known = self._nodes if node_id in self._nodes else {it.id: it for it in nodes.live_nodes()}
-        return f"node {known[node_id].name if node_id in known else node_id[:8]}"
+        if node_id not in self._nodes:
+            self._count_cores(nodes.live_nodes())
+        return f"node {self._nodes[node_id].name if node_id in self._nodes else node_id[:8]}"

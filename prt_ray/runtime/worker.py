@@ -1,83 +1,107 @@
 """The rollout actor: one core that plays the cases it is dealt."""
 
-import faulthandler
 import gc
+import logging
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
 
-import ray
+import psutil
 
-from prt_ray.errors import BadInput, describe
-from prt_ray.generators.base import Summariser
+from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.records import Outcome
+from prt_ray.rollout.deadline import Watchdog
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.outcomes import NODE
 from prt_ray.rollout.runner import EpisodeRunner
 from prt_ray.rollout.self_check import SelfCheck, self_check
+from prt_ray.runtime import nodes
+from prt_ray.runtime.logs import Collector, Line
+from prt_ray.runtime.messages import Key, Order, Reply
 from prt_ray.setup import Setup
 
-GRACE_S = 5.0
-EPISODES_IN_SELF_CHECK = 8
+LOADING_S = 600.0
+"""Allowed on top of a case's time-out for loading, since a shared disk can be very slow."""
 
-Key = tuple[int, int]
-"""A job, and a case's id in it."""
-Order = tuple[Key, int, bool, list[float], Summariser | None]
-"""A key, the setup to play with, whether in the plain loop, the case, and what to summarise."""
+logger = logging.getLogger(__name__)
+
+
+class Whereabouts(NamedTuple):
+    node_id: str
+    host: str
+    pid: int
+    record: Path
+    """The watchdog's record, on that node."""
+    output: Path
+    """What the worker has printed and not yet sent, on that node."""
+
+    def __str__(self) -> str:
+        return f"worker {self.pid} on {self.host}"
 
 
 class Worker:
-    def whereabouts(self) -> tuple[str, str]:
-        return ray.get_runtime_context().get_node_id(), NODE
+    """Call `prepare` once, and then `play` or `play_alone`. A hang in any ends the process."""
+
+    def __init__(self, log_level: int | None = None) -> None:
+        files = nodes.own_file("watchdog"), nodes.own_file("printed")
+        self._where = Whereabouts(nodes.own_node_id(), NODE, os.getpid(), *files)
+        self._watchdog = Watchdog(self._where.record)
+        self._log = Collector(str(self._where))
+        if log_level:
+            self._log.capture(log_level, self._where.output)
+        self._runners: list[EpisodeRunner] = []
+
+    def whereabouts(self) -> Whereabouts:
+        return self._where
 
     def prepare(self, setups: list[Setup], probe_seed: int) -> list[SelfCheck] | BadInput:
-        self._timeout = max(setup.campaign.case_timeout for setup in setups)
-        self._runners: list[EpisodeRunner] = []
+        """Load and check each setup. A refusal is returned, since Ray would wrap a raised one."""
+        self._timeout_s = max(setup.campaign.case_timeout for setup in setups)
         findings = []
         for setup in setups:
             try:
-                loaded = LoadedSetup(setup)
+                with self._watchdog.watching(self._timeout_s + LOADING_S):
+                    loaded = LoadedSetup(setup)
+                    if torch := sys.modules.get("torch"):
+                        torch.set_num_threads(1)
+                    runner, found = self_check(loaded, probe_seed)
             except BadInput as refusal:
                 return refusal
             except Exception as error:
+                logger.info("The campaign cannot be loaded.", exc_info=True)
                 return BadInput(f"The campaign cannot be loaded: {describe(error)}. Correct it.")
-            if torch := sys.modules.get("torch"):
-                torch.set_num_threads(1)
-            with _or_die(EPISODES_IN_SELF_CHECK * self._timeout + 60):
-                runner, found = self_check(loaded, probe_seed)
             self._runners.append(runner)
             findings.append(found)
         # What is loaded stays, and the collector would go through all of torch again and again.
         gc.freeze()
         return findings
 
-    def play(self, orders: list[Order], seconds: float) -> list[tuple[Key, Outcome]]:
+    def report(self) -> tuple[int, list[Line]]:
+        """The bytes of memory that this process takes, and its log so far."""
+        return psutil.Process().memory_info().rss, self._log.drain()
+
+    def play(self, orders: list[Order], seconds: float) -> Reply:
         """Take on `orders`, play for about `seconds`, and return what has finished."""
         for key, setup, plain, values, summarise in orders:
             self._runners[setup].add(Request(key, values, summarise), plain)
         busy = [runner for runner in self._runners if runner.has_work]
-        finished = []
-        for runner in busy:
-            with _or_die(seconds + self._timeout + GRACE_S):
-                finished += runner.advance(seconds / len(busy))
-        return finished
+        return self._reply(
+            lambda: [ending for runner in busy for ending in runner.advance(seconds / len(busy))]
+        )
 
-    def play_alone(self, order: Order) -> list[tuple[Key, Outcome]]:
+    def play_alone(self, order: Order) -> Reply:
         """Play one case and nothing else, so that a crash can only be its doing."""
         key, setup, _, values, summarise = order
-        with _or_die(self._timeout + GRACE_S):
-            return [(key, self._runners[setup].plain.play(Request(key, values, summarise)))]
+        request = Request(key, values, summarise)
+        return self._reply(lambda: [(key, self._runners[setup].plain.play(request))])
 
-
-_NOWHERE = os.open(os.devnull, os.O_WRONLY)
-
-
-@contextmanager
-def _or_die(seconds: float) -> Iterator[None]:
-    """End the process after `seconds`: compiled code that hangs cannot be interrupted."""
-    faulthandler.dump_traceback_later(seconds, exit=True, file=_NOWHERE)
-    try:
-        yield
-    finally:
-        faulthandler.cancel_dump_traceback_later()
+    def _reply(self, play: Callable[[], list[tuple[Key, Outcome]]]) -> Reply:
+        finished, error = [], None
+        try:
+            with self._watchdog.watching(self._timeout_s):
+                finished = play()
+        except RunAborted as abort:
+            error = abort  # returned, because a raised one would count as this worker's death
+        return Reply(finished, self._log.drain(), error)

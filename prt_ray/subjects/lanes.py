@@ -46,6 +46,10 @@ class Lanes(ABC):
     def subject(self, lane: int) -> Subject:
         """The subject that started the lane's episode, and so the one to judge it."""
 
+    def seconds(self, lane: int) -> float:
+        """The time that the lane's episode has taken, if lanes can differ much in that."""
+        return 0.0
+
 
 class LanePlan(NamedTuple):
     """What a subject's own lanes are built from."""

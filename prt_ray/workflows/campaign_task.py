@@ -9,7 +9,7 @@ from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.errors import RunHopeless
 from prt_ray.generators import sources
-from prt_ray.generators.sources import History, ListedSource, Source
+from prt_ray.generators.sources import History, Source
 from prt_ray.records import FAIL, Row
 from prt_ray.rollout.self_check import Fingerprint
 from prt_ray.runtime.messages import Job, Update
@@ -27,7 +27,7 @@ class CampaignTask:
 
     def __init__(self, writer: Writer, setup: Setup, setup_index: int = 0) -> None:
         self.writer, self.campaign, self._domain = writer, setup.campaign, setup.domain
-        self._setup_index = setup_index
+        self._setup_index, self._files = setup_index, setup.files
         # It goes with the job, since a study's generators share their subject's setup.
         self._code = setup.code if generators.is_plugin(self.campaign.generator) else None
         self._first_trouble: str | None = None
@@ -45,15 +45,19 @@ class CampaignTask:
         return self.ending is not None
 
     def remaining(self) -> Job:
-        campaign = self.campaign
-        learns = generators.find(campaign, self._code).learns and not campaign.from_file
+        campaign, stop_id = self.campaign, self.campaign.cases or limits.CASES
+        if campaign.from_file:
+            first_id = self.writer.tally.cases
+            listed = case_file.blocks(self._files[CASES], first_id)
+            return Job(self._setup_index, None, first_id, stop_id, listed=listed)
+        learns = generators.find(campaign, self._code).learns
         self.writer.flush()
         history = self.writer.run.history(learns) if self.writer.tally.cases else History()
         return Job(
             self._setup_index,
             partial(_open_source, campaign, self._domain, history, self._code),
             history.cases,
-            campaign.cases or limits.CASES,
+            stop_id,
             campaign.lag if learns else None,
         )
 
@@ -115,6 +119,4 @@ def fingerprint_of(run: Run) -> Fingerprint | None:
 def _open_source(
     campaign: Campaign, domain: Domain, history: History, code: Code | None, setup: Setup
 ) -> Source:
-    if campaign.from_file:
-        return ListedSource(case_file.from_parquet(setup.files[CASES]), history.cases)
     return sources.generated(campaign, domain, setup.validity, history, code)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from statistics import median
 
-from benchmarks import Ratio, Repeat, generation, rollouts, runtime
+from benchmarks import Ratio, Repeat, generation, lost_workers, rollouts, runtime
 
 BENCHMARKS: dict[str, Callable[[], Repeat]] = {
     "humanoid": rollouts.humanoid,
@@ -15,6 +15,7 @@ BENCHMARKS: dict[str, Callable[[], Repeat]] = {
     "growth": generation.growth,
     "blocks": generation.blocks,
     "actors": runtime.sleeping_actors,
+    "lost-workers": lost_workers.one_every_ten_seconds,
     "memory": runtime.long_run,
     "resume": runtime.resume,
 }

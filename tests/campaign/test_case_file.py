@@ -99,3 +99,12 @@ def test_any_bytes_give_cases_in_the_domain_or_a_refusal(tmp_path_factory, tail)
         assert "cases.csv" in str(refusal)
     else:
         assert (abs(np.array(cases)) <= [1500.01, 1.00001]).all()
+
+
+@pytest.mark.parametrize("first", [0, 6, 7, 29, 30])
+def test_stored_cases_come_back_in_blocks_from_any_case_on(monkeypatch, first):
+    monkeypatch.setattr(case_file, "BLOCK_VALUES", 14)
+    cases = np.random.default_rng(0).random((30, 2))
+    blocks = list(case_file.blocks(case_file.to_parquet(cases, Domain.unit_cube(2)), first))
+    assert all(0 < len(block) <= 7 for block in blocks)
+    assert [row for block in blocks for row in block.tolist()] == cases[first:].tolist()

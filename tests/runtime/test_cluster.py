@@ -1,6 +1,7 @@
 """Campaigns on a real Ray cluster, whose worker nodes can see neither the inputs nor the run."""
 
 import json
+import re
 import time
 from datetime import UTC, datetime
 
@@ -40,12 +41,12 @@ def _finished(row):
 class Campaign:
     """One that goes on until it is stopped, so that no test has to race it."""
 
-    def __init__(self, cluster, run, *words):
+    def __init__(self, cluster, run, *words, **variables):
         self.run, self._log = run, run.with_suffix(".log")
         endless = ["--cases", 1_000_000, "--set", "subject_args.sleep=0.02"]
         command = [*PRT_RAY, "launch", *words, *endless, "--address", cluster.address, "--out", run]
         with self._log.open("w") as log:
-            self._driver = cluster.head.start(*command, "--json", stderr=log)
+            self._driver = cluster.head.start(*command, "--json", stderr=log, **variables)
 
     @property
     def said(self):
@@ -71,6 +72,9 @@ class Campaign:
             return condition()
 
         wait_for(holds, PATIENCE_S)
+
+    def wait_for_exit(self):
+        return self._driver.wait(PATIENCE_S)
 
     def stop(self):
         cli("stop", self.run)
@@ -132,6 +136,23 @@ class TestFaults:
     def test_a_driver_outside_the_cluster_is_told_where_to_run(self, cluster):
         said = cluster.add_machine("laptop").prt_ray("doctor", "--address", cluster.address, code=2)
         assert "This machine is not a node" in said
+
+    def test_losing_the_head_saves_the_run_and_ends_with_3(self, cluster, runs):
+        """The last of its class, since it ends the cluster."""
+        if not cluster.has_nodes:
+            cluster.add_node("only")
+        # After this long without a head, Ray's compiled code ends the process that has joined.
+        soon = {"RAY_gcs_rpc_server_reconnect_timeout_s": "3"}
+        words = [*toy("Corner"), "--generator", "random", "--workers", 1]
+        campaign = Campaign(cluster, runs / "headless", *words, **soon)
+        campaign.wait_for(lambda: stored(campaign.run))
+        cluster.head.kill_program("gcs_server")
+        assert campaign.wait_for_exit() == 3, campaign.said
+        assert "The head of the Ray cluster" in campaign.said and "GCS" not in campaign.said
+        assert f"prt-ray resume {campaign.run} --address {cluster.address}" in campaign.said
+        assert campaign.manifest["state"] == "aborted"
+        shown = max(map(int, re.findall(r"(\d+) of 1000000", campaign.said.replace(",", ""))))
+        assert stored(campaign.run) >= shown
 
 
 @pytest.fixture(scope="class")

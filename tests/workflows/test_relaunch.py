@@ -55,7 +55,7 @@ def again(run="run", **settings):
 
 
 def listed(setup):
-    return case_file.from_parquet(setup.files[CASES]) if CASES in setup.files else None
+    return np.vstack([*case_file.blocks(setup.files[CASES])]) if CASES in setup.files else None
 
 
 def test_a_new_agent_plays_the_cases_that_a_learning_generator_chose(tmp_path):

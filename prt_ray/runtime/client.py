@@ -1,0 +1,149 @@
+"""The driver's end of its pipe to the relay, and how it learns that the head is lost.
+
+The driver sends a Request, and the relay answers it with a pickled Update or with CentralLost.
+Between the answers come Signals, or the exception with which the relay has given up.
+"""
+
+import enum
+import logging
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+from prt_ray.errors import RunAborted
+from prt_ray.runtime.connection import QUIET, Connection
+
+HEARTBEAT_S = 2.0
+SILENT_S = 10.0
+HEAD_PATIENCE_S = 45.0
+"""Less than the minute after which Ray ends a process, which in a caller's session is theirs."""
+CLOSING_S = 10.0
+
+logger = logging.getLogger(__name__)
+
+
+class Request(NamedTuple):
+    """Each part is a pickle."""
+
+    changes: bytes
+    plan: bytes | None
+    """Given to start a new central actor."""
+    setups: bytes | None
+    """Given with the first request."""
+
+
+class CentralLost(NamedTuple):
+    words: str
+    for_memory: bool
+
+
+class Signal(enum.Enum):
+    JOINED = enum.auto()
+    HEAD_ANSWERS = enum.auto()
+    NODE_LOST = enum.auto()
+
+
+class Client:
+    """Starts a relay and waits until it has joined Ray. `close` ends it, and with it all actors."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._silent_s, self._checked_at = 0.0, time.monotonic()
+        self._output: Any = None
+        self._pipe, relays_end = multiprocessing.Pipe()
+        with ExitStack() as exits:
+            if connection.is_borrowed:
+                self._start_thread(relays_end, exits)
+            else:
+                with relays_end:
+                    self._start_process(relays_end, exits)
+            exits.callback(self._pipe.close)
+            self._send(None if connection.is_borrowed else connection)
+            while self._read() is not Signal.JOINED:
+                pass
+            self.close = exits.pop_all().close
+
+    @property
+    def is_head_silent(self) -> bool:
+        return self._silent_s > SILENT_S
+
+    def send(self, request: Request) -> None:
+        self._send(request)
+
+    def receive(self, seconds: float) -> bytes | CentralLost | None:
+        """The answer to the last request, if it comes in time. RunAborted if Ray is lost."""
+        self._connection.require_alive()
+        now = time.monotonic()
+        # A long gap means that this process was busy or suspended, which says nothing of the head.
+        self._silent_s += min(now - self._checked_at, 1.0)
+        self._checked_at = now
+        while self._pipe.poll(max(now + seconds - time.monotonic(), 0)):
+            message = self._read()
+            if message is Signal.NODE_LOST:
+                raise RunAborted(
+                    "The cluster has given this machine up: its Ray has died or was cut off. "
+                    "Start Ray on it again."
+                )
+            if message is not Signal.HEAD_ANSWERS:
+                return message
+            self._silent_s = 0.0
+        if self._silent_s > HEAD_PATIENCE_S:
+            raise self._lost(f"has not answered for {HEAD_PATIENCE_S:g} s")
+        return None
+
+    def _start_thread(self, pipe: Any, exits: ExitStack) -> None:
+        """The caller's own session, with its runtime environment, exists only in this process."""
+        from prt_ray.runtime.relay import Relay
+
+        thread = threading.Thread(target=Relay(pipe).serve, daemon=True)
+        thread.start()
+        exits.callback(thread.join, CLOSING_S)
+
+    def _start_process(self, pipe: Any, exits: ExitStack) -> None:
+        try:
+            self._output = exits.enter_context(tempfile.TemporaryFile("w+", errors="replace"))  # noqa: SIM115
+            process = subprocess.Popen(
+                # -P: a file in the user's folder must not hide a library.
+                [sys.executable, "-P", "-m", "prt_ray.runtime.relay", str(pipe.fileno())],
+                env=os.environ | QUIET,
+                stdin=subprocess.DEVNULL,
+                stdout=self._output,
+                stderr=self._output,
+                pass_fds=[pipe.fileno()],
+                start_new_session=True,  # Ctrl-C must reach only the driver
+            )
+        except OSError as error:
+            raise RunAborted(f"Cannot start Ray's client: {error}. Check TMPDIR.") from None
+        exits.callback(process.wait)
+        exits.callback(process.kill)
+
+    def _send(self, message: object) -> None:
+        try:
+            self._pipe.send(message)
+        except OSError:
+            raise self._lost("was lost") from None
+
+    def _read(self) -> Any:
+        try:
+            message = self._pipe.recv()
+        except (EOFError, OSError):
+            raise self._lost("was lost") from None
+        if isinstance(message, Exception):
+            raise message
+        return message
+
+    def _lost(self, how: str) -> RunAborted:
+        if self._output:
+            self._output.seek(0)
+            logger.info("Ray's client said: %s", self._output.read(4000).strip() or "nothing")
+        if self._connection.is_private:
+            return RunAborted(f"The private Ray {how}. Check the machine's memory and disk.")
+        return RunAborted(
+            f"The head of the Ray cluster {how}. Start the head again, or use another cluster."
+        )
