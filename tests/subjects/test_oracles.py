@@ -4,7 +4,7 @@ import math
 
 import gymnasium as gym
 import pytest
-from support import loaded_setup, setup_of
+from support import cli, loaded_setup, results, setup_of
 
 from prt_ray import BadInput
 from prt_ray.rollout.case_env import ENDED_BY_WRAPPER
@@ -229,3 +229,18 @@ def test_an_ending_that_only_a_wrapper_gives_is_never_a_silent_pass():
     assert PlainLoop(loaded).play(Request(0, [0] * 18))[:2] == ("error", ENDED_BY_WRAPPER)
     for condition in ("terminated", "info.halted"):
         assert reasons("HalfCheetah-v5", "limp", fail_when=condition, **common)[0]
+
+
+def test_an_installed_packages_environment_plays_from_its_id_alone(tmp_path):
+    (tmp_path / "grid.py").write_text("def act(o): return 2 if o['image'][3, 5, 0] != 2 else 1")
+    (tmp_path / "c.toml").write_text(
+        "env = 'MiniGrid-Empty-Random-5x5-v0'\nagent = 'grid.py:act'\nfail_when = 'truncated'"
+    )
+    cli("launch", "c.toml", "--cases", 20, "--workers", 1, "--out", "run", "--set", "max_steps=5")
+    rows = results("run").to_pylist()
+    assert {(row["verdict"], row["episode_return"] > 0) for row in rows} == {
+        ("pass", True),
+        ("fail", False),
+    }
+    assert "matches" in cli("replay", "run", 0, "--video", "grid.gif").stdout
+    assert (tmp_path / "grid.gif").read_bytes().startswith(b"GIF")
