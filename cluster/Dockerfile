@@ -23,11 +23,14 @@ COPY cluster/launch-or-resume /usr/local/bin/
 # A head that finds ray_bootstrap_config.yaml does not probe cloud-metadata addresses.
 RUN pip install --no-cache-dir --no-deps . \
     && useradd --create-home --uid 1000 ray \
+    && mkdir /home/ray/.ray \
     && echo '{}' >/home/ray/ray_bootstrap_config.yaml \
-    && chown ray /home/ray/ray_bootstrap_config.yaml
+    && chown --recursive ray: /home/ray
 
+# Ray's cluster launcher mounts the token under the image's HOME, and under /root if it has none.
 # A head that has opted out of usage reports still posts one, to this address.
-ENV RAY_AUTH_MODE=token \
+ENV HOME=/home/ray \
+    RAY_AUTH_MODE=token \
     RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
 USER 1000

@@ -15,6 +15,8 @@ auth:
 docker:
   image: REGISTRY/prt-ray:0.1.0
   container_name: prt-ray
+  # Each worker holds a few of Ray's files open, and the image's user cannot raise a hard limit.
+  run_options: ["--ulimit nofile=65536:65536"]
 
 # One family of machines, since another kind of CPU may give other bits and be left out.
 head_node_type: head
@@ -23,12 +25,15 @@ available_node_types:
     resources: {CPU: 0} # its cores are for the driver and the generator
     node_config:
       InstanceType: c7i.xlarge
+      # Room for the image beside the machine's own software, as in Ray's default for a head.
+      BlockDeviceMappings: &disk [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 256}}]
   worker:
     min_workers: 1
     resources: {}
     node_config:
       InstanceType: c7i.8xlarge
       InstanceMarketOptions: {MarketType: spot}
+      BlockDeviceMappings: *disk
 
 # The image has everything. Ray's default commands would install packages over it.
 setup_commands: []
@@ -36,8 +41,7 @@ head_setup_commands: []
 
 head_start_ray_commands:
   - >-
-    ulimit -n 65536;
     ray start --head --port=6379 --include-dashboard=false --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
-  - ulimit -n 65536; ray start --address="$RAY_HEAD_IP:6379"
+  - ray start --address="$RAY_HEAD_IP:6379"

@@ -3,6 +3,8 @@
 import json
 import os
 import re
+import resource
+import shutil
 import subprocess
 import sys
 from importlib import metadata
@@ -28,6 +30,8 @@ def documents(name):
         ("hadolint", "Dockerfile"),
         ("shellcheck", "slurm.sbatch"),
         ("shellcheck", "launch-or-resume"),
+        ("shellcheck", "../scripts/setup"),
+        ("shellcheck", "../scripts/test"),
     ],
 )
 def test_the_linter_finds_nothing(linter, name):
@@ -41,6 +45,52 @@ def test_the_image_copies_just_what_the_build_is_given():
     given = re.findall(r"^!(.+)", (CLUSTER / "Dockerfile.dockerignore").read_text(), re.MULTILINE)
     assert sorted(" ".join(copies).split()) == given
     assert [name for name in given if not (ROOT / name).exists()] == []
+
+
+def test_the_image_names_the_home_of_the_user_that_runs_ray():
+    """Ray's cluster launcher reads it from the image's variables, to mount the token there."""
+    text = (CLUSTER / "Dockerfile").read_text()
+    uid, user = re.search(r"useradd --create-home --uid (\d+) (\w+)", text).groups()
+    assert f"\nENV HOME=/home/{user} " in text and f"\nUSER {uid}\n" in text
+
+
+SLURM_STAND_INS = {
+    # A site that passes no limits on to other nodes.
+    "srun": 'while [ "${1#--}" != "$1" ]; do shift; done; ulimit -S -n 256; exec "$@"',
+    "ray": """
+        echo "$(ulimit -S -n) $OMP_NUM_THREADS ${#RAY_AUTH_TOKEN} $*" >>started
+        for word; do
+          case $word in --temp-dir=*) echo head:6379 >"${word#*=}/ray_current_cluster" ;; esac
+        done
+        until [ -e done ]; do sleep 0.1; done""",
+    "prt-ray": 'until [ "$(wc -l <started)" = 2 ]; do sleep 0.1; done; touch done; exit 7',
+}
+
+
+def test_the_slurm_job_starts_each_node_with_raised_limits_and_ends_as_prt_ray_does(tmp_path):
+    for name, text in SLURM_STAND_INS.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "cluster").symlink_to(CLUSTER)
+    slurm = {"SLURM_JOB_NUM_NODES": "2", "SLURM_CPUS_ON_NODE": "8", "SLURMD_NODENAME": "head"}
+    done = subprocess.run(
+        ["bash", "-c", "ulimit -S -n 256; exec bash cluster/slurm.sbatch run cartpole"],
+        cwd=tmp_path,
+        env=slurm | {"PATH": f"{tmp_path}:{os.defpath}", "HOME": tmp_path, "OMP_NUM_THREADS": "8"},
+        timeout=120,
+    )
+    head, node = (tmp_path / "started").read_text().splitlines()
+    shutil.rmtree(re.search(r"--temp-dir=(/tmp/ray-\w+)", head)[1])
+    assert done.returncode == 7
+    settings = f"{min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65_536)} 1 64"
+    assert head.startswith(f"{settings} start --block --head ")
+    assert node == f"{settings} start --block --address=head:6379 --num-cpus=8"
+
+
+def test_slurm_reads_the_request_for_all_memory():
+    """It stops reading directives at the first command."""
+    directives = (CLUSTER / "slurm.sbatch").read_text().partition("\nset -e")[0].splitlines()
+    assert {"#SBATCH --exclusive", "#SBATCH --mem=0"} <= set(directives)
 
 
 @pytest.mark.parametrize("name", ["Dockerfile", "slurm.sbatch"])
@@ -63,6 +113,7 @@ def test_the_autoscaler_file_fits_rays_schema():
     [config] = documents("autoscaler.yaml")
     jsonschema.validate(config, json.loads(schema.read_text()))
     assert config["auth_mode"] == "token"
+    assert "--ulimit nofile=65536:65536" in config["docker"]["run_options"]
     assert config["head_node_type"] in config["available_node_types"]
 
 
@@ -72,8 +123,8 @@ def test_the_kubernetes_objects_fit_their_schemas():
     cluster = job["spec"]["rayClusterSpec"]
     groups = [cluster["headGroupSpec"], *cluster["workerGroupSpecs"]]
     pods = [{"apiVersion": "v1", "kind": "Pod", **group["template"]} for group in groups]
-    for resource in (*pods, policy, *documents("runs-volume.yaml")):
-        assert kubernetes_validate.validate(resource, KUBERNETES, strict=True) == KUBERNETES
+    for manifest in (*pods, policy, *documents("runs-volume.yaml")):
+        assert kubernetes_validate.validate(manifest, KUBERNETES, strict=True) == KUBERNETES
     for pod in pods:
         assert pod["metadata"]["labels"] == policy["spec"]["podSelector"]["matchLabels"]
 
@@ -82,7 +133,7 @@ def test_the_kuberay_job_has_a_token_and_writes_to_the_lasting_volume():
     job, [claim] = documents("rayjob.yaml")[0]["spec"], documents("runs-volume.yaml")
     cluster = job["rayClusterSpec"]
     assert cluster["authOptions"] == {"mode": "token"}
-    assert cluster["rayVersion"].split(".")[:2] == metadata.version("ray").split(".")[:2]
+    assert f"\nray=={cluster['rayVersion']}\n" in (ROOT / "requirements.txt").read_text()
     head = cluster["headGroupSpec"]["template"]["spec"]
     [volume], [mount] = head["volumes"], head["containers"][0]["volumeMounts"]
     assert volume["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
