@@ -1,4 +1,4 @@
-"""doctor."""
+"""The doctor command."""
 
 from prt_ray.cli import options as o
 from prt_ray.errors import RunAborted

@@ -8,10 +8,12 @@ import os
 import resource
 import shutil
 import signal
+import socket
 import sys
 import threading
 import time
 import traceback
+from collections.abc import Container
 from contextlib import suppress
 from typing import Any
 
@@ -59,6 +61,14 @@ def _start(cores: int, folder: str) -> Any:
         def start_api_server(self, **_: Any) -> None:
             """Not started: even with the dashboard off, it asks cloud-metadata addresses."""
             self._webui_url = ""
+
+        def _get_unused_port(self, allocated_ports: Container[int] = ()) -> int:
+            """Ray before 2.54 would try ports on every interface."""
+            while True:
+                with socket.socket() as trial:
+                    trial.bind(("127.0.0.1", 0))
+                    if (port := trial.getsockname()[1]) not in allocated_ports:
+                        return port
 
     assert "start_api_server" in vars(Node), "this Ray starts its dashboard in an unknown way"
     parameters = RayParams(
