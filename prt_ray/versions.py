@@ -25,11 +25,15 @@ def library_versions() -> dict[str, str]:
 
 
 def differences(found: dict[str, str], wanted: dict[str, str]) -> list[str]:
-    """Each difference in words. The nodes of one cluster may have none."""
+    """Each difference in words. The nodes of one cluster may have none.
+
+    Box2D may be missing on either side, since a campaign that needs it cannot load without it.
+    """
     return [
         f"{name} {found.get(name, 'missing')} instead of {version}"
         for name, version in wanted.items()
         if found.get(name) != version
+        and not (name == "box2d" and "missing" in (found.get(name), version))
     ]
 
 

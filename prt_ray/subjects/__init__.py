@@ -15,6 +15,7 @@ from prt_ray.campaign.settings import Campaign
 from prt_ray.errors import BadInput, did_you_mean
 from prt_ray.subjects.any_env import AnyEnv
 from prt_ray.subjects.base import Subject
+from prt_ray.subjects.box2d import HOW_TO_INSTALL
 from prt_ray.subjects.built_in import BuiltInSubject
 from prt_ray.subjects.cartpole import CartPole
 from prt_ray.subjects.env_ids import family
@@ -92,6 +93,8 @@ def make_env(subject: Subject, campaign: Campaign, code: Code, **extra: Any) -> 
     except BadInput:
         raise
     except Exception as error:
+        if isinstance(error, gym.error.DependencyNotInstalled) and "Box2D" in str(error):
+            raise BadInput(f"{subject.env_id or campaign.subject}: {HOW_TO_INSTALL}") from None
         fix = "Check 'env' and 'env_args'."
         if isinstance(error, gym.error.UnregisteredEnv):
             fix = "Check 'env'. If a module of yours registers it, write --env MODULE:ID."
