@@ -3,6 +3,7 @@
 Joining a cluster calls only Ray's public interface, since its users seldom choose its version.
 """
 
+import json
 import logging
 import os
 import re
@@ -14,6 +15,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self, TextIO, cast
 from unittest import mock
 
@@ -158,6 +160,17 @@ class Connection:
         return BadInput(
             f"Cannot join the cluster at {self._address}: {describe(error).rstrip('.')}. Run "
             "prt-ray on one of its nodes, with the same versions of Python and Ray."
+        )
+
+
+def warn_if_in_job_folder(path: Path | None) -> None:
+    """A job with --working-dir runs in a copy of that folder, which nobody gets back."""
+    runtime_env = json.loads(os.environ.get(JOB_VARIABLE) or "{}").get("runtime_env") or {}
+    if path and runtime_env.get("working_dir") and path.resolve().is_relative_to(Path.cwd()):
+        logger.warning(
+            "Note: The run is in %s, Ray's copy of --working-dir, which Ray may delete once the "
+            "job has ended. Give --out an absolute path or s3://BUCKET/FOLDER.",
+            path.resolve(),
         )
 
 

@@ -1,7 +1,7 @@
 """A Ray of prt-ray's own: on loopback, behind a token, and gone when the driver is.
 
 Ray has no public way to start one, so this file and head.py use its private interface. Nothing else
-does, and the loopback test is run on each Ray series that pyproject.toml admits.
+does. A new Ray series must pass the loopback test before pyproject.toml admits it.
 """
 
 import os

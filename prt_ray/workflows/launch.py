@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from prt_ray.errors import BadInput, RunHopeless
-from prt_ray.runtime.connection import Connection, Placement
+from prt_ray.runtime.connection import Connection, Placement, warn_if_in_job_folder
 from prt_ray.setup import AGENT, Setup
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, STOPPED, Run
@@ -41,6 +41,7 @@ def launch(
     with Connection(placement) as connection:
         setup, facts = plan.gather(objects)
         folder = folder or new_folder(setup.campaign.short_name)
+        warn_if_in_job_folder(folder.path)
         writer = Writer.create(folder, setup, facts=facts)
         try:
             return play(CampaignTask(writer, setup), setup, connection, watch)

@@ -1,17 +1,19 @@
 """Which Ray a command uses, and what it says when it cannot. No test here starts a Ray."""
 
+import json
 import re
 import socket
 import sys
 import threading
 import types
+from pathlib import Path
 
 import psutil
 import pytest
 from support import ROOT
 
 from prt_ray.errors import BadInput
-from prt_ray.runtime.connection import JOB_VARIABLE, Connection, Placement
+from prt_ray.runtime.connection import JOB_VARIABLE, Connection, Placement, warn_if_in_job_folder
 
 
 @pytest.fixture(autouse=True)
@@ -77,6 +79,23 @@ def test_a_job_goes_to_its_cluster_and_ray_address_alone_does_not(monkeypatch, p
     monkeypatch.setenv(JOB_VARIABLE, "{}")
     assert f"No Ray head answers at {address_of(port)}" in refusal(None)
     assert "'elsewhere' is not the address" in refusal("elsewhere")
+
+
+@pytest.mark.parametrize(
+    ("runtime_env", "out", "is_lost"),
+    [
+        ({"working_dir": "gcs://copy.zip"}, "runs/first", True),
+        ({"working_dir": "gcs://copy.zip"}, "../first", False),
+        ({}, "runs/first", False),
+    ],
+)
+def test_a_run_that_would_go_with_the_jobs_folder_is_warned_of(
+    monkeypatch, tmp_path, caplog, runtime_env, out, is_lost
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv(JOB_VARIABLE, json.dumps({"runtime_env": runtime_env}))
+    warn_if_in_job_folder(Path(out))
+    assert ("Give --out an absolute path" in caplog.text) == is_lost
 
 
 def test_a_cluster_with_other_versions_is_named_with_them(monkeypatch):
