@@ -7,6 +7,15 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# The folders whose tests start Ray most often.
+SLOWEST_FIRST = ["runtime", "workflows", "store", "triage", "releases", "study"]
+
+
+def pytest_collection_modifyitems(items):
+    """With the quick files last, the two processes of scripts/test finish together."""
+    rank = {folder: position for position, folder in enumerate(SLOWEST_FIRST)}
+    items.sort(key=lambda item: rank.get(item.path.parent.name, len(rank)))
+
 
 @pytest.fixture(scope="session")
 def reference():
