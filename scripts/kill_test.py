@@ -26,7 +26,7 @@ from pyarrow import fs
 TESTS = Path(__file__).parents[1] / "tests"
 TOYS = TESTS / "toys.py"
 CAMPAIGN = [f"{TOYS}:Triangle", "--agent", f"{TOYS}:agent", "--set", "block=700"]
-ENDLESSLY = ["--set", "subject_args.sleep=0.002", "--time-limit", "1d"]
+SLOWLY = ["--set", "subject_args.sleep=0.002"]
 LOG = tempfile.TemporaryFile("a+")  # noqa: SIM115
 PATIENCE_S = 400
 MANIFEST, PART = "the driver in a write of the manifest", "the driver in a write of a part"
@@ -152,10 +152,12 @@ class KilledRun:
         self.seen = self.stored.results()
 
     def go_on(self, command: str, **doom: tuple[int, str, int]) -> psutil.Popen:
-        workers = ["--workers", self.random.randint(1, 2)]
+        # A new time limit makes each attempt begin by writing the manifest.
+        limit = f"{self.random.randint(10**5, 10**7)}s"
+        flags = ["--workers", self.random.randint(1, 2), "--time-limit", limit]
         if command == "resume":
-            return start("resume", self.location, *workers, **doom)
-        words = [*CAMPAIGN, *ENDLESSLY, *workers, "--out", self.location, "--resume"]
+            return start("resume", self.location, *flags, **doom)
+        words = [*CAMPAIGN, *SLOWLY, *flags, "--out", self.location, "--resume"]
         return start("launch", *words, **doom)
 
     def kill(self, signal: Signals, victim: str) -> None:

@@ -72,6 +72,8 @@ def next_steps(status: Status, address: str | None) -> list[str]:
     run = _argument(status.run)
     if status.state == RUNNING:
         return ["Follow it:", f"  {command('status', run, '--watch')}"]
+    if not status.can_resume:
+        return ["Going on would not help. Correct the cause, and launch again."]
     if status.state != FINISHED:
         return ["Go on with:", f"  {resume_command(run, address)}"]
     if status.failures:

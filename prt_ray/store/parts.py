@@ -1,12 +1,13 @@
 """Rows as Parquet: each part of the results has a twin that holds the generator's facts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from prt_ray.domain import Domain
+from prt_ray.domain import Domain, Seed
 from prt_ray.records import Row
 
 RESULTS, GENERATOR = "results", "generator"
@@ -18,8 +19,8 @@ def part_name(first_id: int) -> str:
     return f"part-{first_id:09d}.parquet"
 
 
-def results_table(rows: Sequence[Row], domain: Domain, exec_seed: int) -> pa.Table:
-    """Every column of the results, also for no rows.
+def results_table(rows: Sequence[Row], domain: Domain, campaign: Mapping[str, Any]) -> pa.Table:
+    """Every column of the results, also for no rows. `campaign` is as a manifest holds it.
 
     A new column goes here, and in records.py if a case or an outcome carries it. A run that was
     stored without it goes on without it.
@@ -38,7 +39,7 @@ def results_table(rows: Sequence[Row], domain: Domain, exec_seed: int) -> pa.Tab
             "steps": outcomes("steps", pa.int32()),
             "episode_return": outcomes("episode_return", pa.float64()),
             "margin": outcomes("margin", pa.float64()),
-            "exec_seed": np.full(len(rows), exec_seed, np.int64),
+            "exec_seed": _exec_seeds(values, domain, campaign),
             "trajectory_hash": outcomes("trajectory_hash", pa.string()),
             **dict(zip(domain.columns, values.T, strict=True)),
             "warmup": pa.array([case.warmup for case, _ in rows], pa.bool_()),
@@ -48,6 +49,16 @@ def results_table(rows: Sequence[Row], domain: Domain, exec_seed: int) -> pa.Tab
             "node": outcomes("node", pa.string()),
         }
     )
+
+
+def _exec_seeds(values: np.ndarray, domain: Domain, campaign: Mapping[str, Any]) -> np.ndarray:
+    """The seed that each episode was reset with, which [vary] may have chosen."""
+    varied = campaign.get("vary", {}).get("seed", False)
+    is_custom = ":" in str(campaign["subject"])  # its own dimension called seed is only a number
+    if isinstance(domain.dimensions.get("seed"), Seed) and (varied is not False or not is_custom):
+        return values[:, domain.names.index("seed")].astype(np.int64)
+    seed = campaign["exec_seed"] if varied is False else np.ravel(varied)[0]
+    return np.full(len(values), seed, np.int64)
 
 
 def generator_table(rows: Sequence[Row]) -> pa.Table:

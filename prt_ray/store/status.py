@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+from prt_ray.campaign.settings import NAMED_BY_ENV
 from prt_ray.records import ERROR, FAIL, PASS, TIMEOUT
-from prt_ray.store.run import RUNNING, Run
+from prt_ray.store.run import ABORTED, RUNNING, Run
 from prt_ray.store.tally import Tally
 from prt_ray.store.widening import wider_box
 
@@ -48,6 +49,8 @@ class Status:
     """How many cases the file or the earlier run holds that this run takes its cases from."""
     unplayed: int
     """Cases that were planned or listed, and have no result."""
+    can_resume: bool
+    """False if the run was aborted for a fault in its own inputs."""
     wider_box: list[str]
     """KEY=VALUE settings that would make the box larger, if it can be."""
     activity: Activity = field(default_factory=Activity)
@@ -59,11 +62,12 @@ class Status:
 
 def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
     campaign, listed = run.manifest["campaign"], run.manifest.get("listed_cases")
+    width = campaign["width"] if campaign.get("vary", {}).get("start", True) else None
     return Status(
         run=str(run),
         state=state,
         why=None if state == RUNNING else run.manifest.get("why"),
-        subject=campaign["env"] if campaign["subject"] == "mujoco" else campaign["subject"],
+        subject=campaign["env"] if campaign["subject"] in NAMED_BY_ENV else campaign["subject"],
         generator="file" if campaign["from_file"] else campaign["generator"],
         seed=campaign["seed"],
         planned=campaign["cases"],
@@ -79,7 +83,8 @@ def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
         oracle=run.manifest.get("oracle"),
         listed=listed,
         unplayed=max(0, max(campaign["cases"] or 0, listed or 0) - tally.cases),
-        wider_box=wider_box(campaign["width"], run.domain),
+        can_resume=state != ABORTED or run.manifest.get("can_resume", True),
+        wider_box=wider_box(width, run.domain),
         activity=activity,
     )
 

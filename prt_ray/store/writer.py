@@ -140,8 +140,8 @@ class Writer:
 
     def _pack(self) -> None:
         if self._loose:
-            rows, seed = self._loose, self.run.manifest["campaign"]["exec_seed"]
-            results = parts.results_table(rows, self.run.domain, seed)
+            rows, campaign = self._loose, self.run.manifest["campaign"]
+            results = parts.results_table(rows, self.run.domain, campaign)
             # A run keeps the columns that it began with, whichever release resumes it.
             packed = (
                 parts.generator_table(rows).select(self._columns[parts.GENERATOR]),
@@ -305,7 +305,7 @@ def _lay_out(
     for name, data in setup.files.items():
         if not (twin and folder.link(f"{INPUTS}/{name}", twin)):
             folder.write(f"{INPUTS}/{name}", data, guard=lock.confirm_heartbeat)
-    no_results = parts.results_table([], setup.domain, 0)
+    no_results = parts.results_table([], setup.domain, setup.campaign.to_json())
     write(f"{parts.GENERATOR}/{parts.EMPTY}", parts.encode(parts.generator_table([])))
     write(f"{parts.RESULTS}/{parts.EMPTY}", parts.encode(no_results))
     models = [digest for name, digest in setup.checksums.items() if name.startswith("agent/model")]

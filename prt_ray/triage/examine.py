@@ -180,7 +180,7 @@ def _shrunk_table(
     cases = [Case(failure.case_id, case.tolist(), []) for failure, case in shrunk]
     outcomes = episodes.play("shrinking", [case for _, case in shrunk])
     rows = list(zip(cases, outcomes, strict=True))
-    table = results_table(rows, setup.domain, setup.campaign.exec_seed)
+    table = results_table(rows, setup.domain, setup.campaign.to_json())
     clusters = pa.array([failure.cluster for failure, _ in shrunk], pa.int64())
     untimed = table.drop_columns(["warmup", "duration_s", "finished_at", "node"])
     return untimed.add_column(1, "cluster", clusters)

@@ -75,7 +75,7 @@ def launch_or_resume(plan: Plan, out: str, placement: Placement, watch: Watcher)
         settings, manifest = wanted.campaign.to_json(), run.manifest
         setup = _adjusted(writer, {key: settings[key] for key in ADJUSTABLE})
         if manifest["state"] == ABORTED and manifest.get("can_resume") is False:
-            raise RunHopeless(f"{run} cannot go on. It ended with: {manifest['why']}")
+            raise RunHopeless(f"{run} cannot go on. {manifest['why']}")
         is_stopped = manifest["why"] == ASKED_TO_STOP or run.has_stop_request()
         if is_stopped and not CampaignTask(writer, setup).is_done:
             writer.note(state=STOPPED, why=ASKED_TO_STOP)
@@ -89,6 +89,8 @@ def _go_on(
     writer: Writer, setup: Setup, placement: Placement, watch: Watcher, withdraws_stop: bool
 ) -> Status:
     run, task, time_limit = writer.run, CampaignTask(writer, setup), setup.campaign.time_limit
+    if not run.manifest.get("is_trusted", True):
+        raise RunHopeless(f"{run} cannot go on. {run.manifest['notices'][-1]}")
     # Only these: the other settings stay exactly as an earlier release may have written them.
     adjusted = {key: setup.campaign.to_json()[key] for key in ADJUSTABLE}
     facts: dict[str, Any] = {"campaign": run.manifest["campaign"] | adjusted}

@@ -101,7 +101,7 @@ def _noting_environment(setup: Setup, run: Run, given: frozenset[str]) -> Setup:
 def _with_earlier_cases(setup: Setup, run: Run, given: frozenset[str]) -> tuple[Setup, int | None]:
     """`setup` made to play `run`'s cases unless the user asked for others, and their number."""
     earlier, played = run.setup(), len(run.results(["case_id"]))
-    learns = generators.find(earlier.campaign).learns and CASES not in earlier.files
+    learns = generators.may_learn(earlier.campaign.generator) and CASES not in earlier.files
     has_new_box = bool(given & BOX) and setup.domain.to_json() != run.domain.to_json()
     if given & SEARCH or has_new_box or CASES in setup.files:
         return _noting_new_cases(setup, run, given, has_new_box, learns), None

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from prt_ray.errors import RunAborted
+from prt_ray.errors import LockstepDiffers, RunAborted
 from prt_ray.runtime.connection import Connection
 from prt_ray.runtime.driver import Runtime
 from prt_ray.runtime.messages import STARTING, Update
@@ -49,9 +49,12 @@ def play(
     except KeyboardInterrupt:
         _close(task, watch, STOPPED, INTERRUPTED, **facts)
     except BaseException as error:
-        can_resume = getattr(error, "can_resume", True)
+        why = str(error).partition("\n")[0]
+        facts["can_resume"] = getattr(error, "can_resume", True)
+        if isinstance(error, LockstepDiffers):
+            facts |= {"is_trusted": False, "notices": [*writer.run.manifest["notices"], str(error)]}
         try:
-            _close(task, watch, ABORTED, str(error).partition("\n")[0], can_resume=can_resume)
+            _close(task, watch, ABORTED, why, **facts)
         except RunAborted as second:
             logger.info("The run could not be closed either: %s", second)
         raise

@@ -16,6 +16,7 @@ from prt_ray.campaign.reading import parse_assignments
 from prt_ray.cli import campaigns
 from prt_ray.cli.summary import next_steps
 from prt_ray.domain import Categorical, Domain, Real, Seed
+from prt_ray.errors import LockstepDiffers
 from prt_ray.records import ERROR, FAIL, PASS, Case, Outcome
 from prt_ray.setup import CASES
 from prt_ray.store.folder import Folder
@@ -23,7 +24,8 @@ from prt_ray.store.run import ABORTED, FINISHED, RUNNING, STOPPED, Run
 from prt_ray.store.status import read_status
 from prt_ray.store.widening import wider_box
 from prt_ray.store.writer import Writer
-from prt_ray.workflows import launch
+from prt_ray.workflows import launch, session
+from prt_ray.workflows.campaign_task import CampaignTask
 from prt_ray.workflows.plan import campaign_from
 
 CORNER, AGENT = f"{TOYS}:Corner", f"{TOYS}:agent"
@@ -230,6 +232,29 @@ def test_check_does_not_pass_with_cases_unplayed(no_ray, capsys, settings, advic
     assert "failed none" not in capsys.readouterr().out
 
 
+def test_a_run_that_failed_its_audit_says_so_and_never_goes_on(no_ray, monkeypatch):
+    def fail(*_):
+        raise LockstepDiffers("Not to be trusted.\nAdd --set lockstep=false.")
+
+    store(cases=6, end=(RUNNING, None))
+    writer = Writer.reopen(Run("run"))
+    monkeypatch.setattr(session, "Runtime", fail)
+    with pytest.raises(LockstepDiffers):
+        session.play(CampaignTask(writer, setup := again()), setup, None, lambda status: None)
+    status = read_status(Run("run"))
+    assert "lockstep=false" in status.notices[-1] and "resume" not in str(next_steps(status, None))
+    for go_on in (lambda: retry(cases=6, check=True), lambda: campaigns.resume("run", check=True)):
+        with pytest.raises(RunAborted, match="Not to be trusted"):
+            go_on()
+
+
+@pytest.mark.parametrize("seed", [False, True, 7, [7, 7], [3, 90]])
+def test_the_stored_exec_seed_is_the_one_that_was_played(seed):
+    cases, run = store(vary={"seed": seed}), Run("run")
+    played = [run.setup().conditions(case).seed for case in cases.tolist()]
+    assert run.results()["exec_seed"].to_pylist() == played
+
+
 def test_the_oracle_and_the_notes_are_stored_and_shown(capsys):
     setup = replace(again(CORNER, agent=AGENT), notes=("Mind this.",), oracle="Corners fail.")
     Writer.create(Folder("run"), setup).close(STOPPED, None)
@@ -241,7 +266,13 @@ def test_the_oracle_and_the_notes_are_stored_and_shown(capsys):
 
 @pytest.mark.parametrize(
     ("source", "settings"),
-    [(CORNER, {}), ("cartpole", {}), ("mountain-car", {}), ("humanoid", {"width": 0.15})],
+    [
+        (CORNER, {}),
+        ("cartpole", {}),
+        ("mountain-car", {}),
+        ("humanoid", {"width": 0.15}),
+        ("humanoid", {"vary": {"start": False, "friction": [0.5, 1.5]}}),
+    ],
 )
 def test_the_advice_gives_a_wider_box(source, settings):
     store(source, **settings)
