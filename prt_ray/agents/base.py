@@ -67,6 +67,10 @@ class Agent(ABC):
         """
         return None
 
+    def sizes(self) -> tuple[int, int] | None:
+        """How many numbers a bare network takes and gives, where that can be found out."""
+        return None
+
     def clipped(self, observation: Any) -> list[str]:
         """The entries of a raw observation that the agent's normaliser clips, if it has one.
 

@@ -72,6 +72,18 @@ class ExportedAgent(SavedAgent):
                 "not, `false` ends this note."
             )
 
+    def sizes(self) -> tuple[int, int] | None:
+        for length in self._input_lengths():
+            try:
+                return length, self._probe(np.zeros(length, np.float32)).size
+            except Exception as error:
+                log.debug("The network does not take %d values: %r", length, error)
+        return None
+
+    def _input_lengths(self) -> list[int]:
+        """The lengths of observation that the network may take, the likeliest first."""
+        return list(self._input_shape or ())
+
     def policy(self) -> Policy:
         network = self._network()
 

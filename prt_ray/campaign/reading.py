@@ -128,7 +128,19 @@ def anchored(table: RawSettings, folder: Path) -> RawSettings:
     def each(rule: Any) -> Any:
         return lambda value: [rule(item) for item in value] if isinstance(value, list) else value
 
+    def entry(value: Any) -> Any:
+        is_own = isinstance(value, dict) and value.get("function")
+        return value | {"function": code(value["function"])} if is_own else value
+
+    def robot(value: Any) -> Any:
+        own = {"model": path, "observation": each(entry)}
+        return apply(own, value) if isinstance(value, dict) else value
+
+    def apply(rules: dict[str, Any], table: RawSettings) -> RawSettings:
+        return {k: rules[k](value) if k in rules and value else value for k, value in table.items()}
+
     rules = {
+        "robot": robot,
         "subject": code,
         "generator": code,
         "env": code,
@@ -139,6 +151,4 @@ def anchored(table: RawSettings, folder: Path) -> RawSettings:
         "vecnormalize": lambda value: "none" if str(value).lower() == "none" else path(value),
         "from_file": path,
     }
-    return {
-        key: rules[key](value) if key in rules and value else value for key, value in table.items()
-    }
+    return apply(rules, table)

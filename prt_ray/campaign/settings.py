@@ -1,22 +1,20 @@
 """A campaign's settings, validated."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    ValidationError,
-    model_validator,
 )
 
 from prt_ray import limits
 from prt_ray.campaign.arguments import Arguments
+from prt_ray.campaign.robot import RobotSettings
+from prt_ray.campaign.table import Settings
 from prt_ray.domain import Categorical, Domain, Seed
 from prt_ray.errors import BadInput, did_you_mean
 
@@ -76,48 +74,6 @@ RandomSeed = Annotated[int, Field(ge=0, lt=2**63)]
 Lambda = Annotated[float | None, Field(ge=1, alias="lambda")]
 
 
-class Settings(BaseModel):
-    """A table of settings that names its mistakes."""
-
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, extra="forbid")
-
-    @classmethod
-    def known(cls) -> list[str]:
-        return [field.alias or name for name, field in cls.model_fields.items()]
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, table: Any) -> Any:
-        for key in table if isinstance(table, Mapping) else ():
-            if key not in cls.known():
-                raise ValueError(f"Unknown setting '{key}'. {did_you_mean(key, cls.known())}")
-        return table
-
-    @classmethod
-    def parse(cls, table: Mapping[str, Any]) -> Self:
-        try:
-            return cls.model_validate(dict(table))
-        except ValidationError as error:
-            raise BadInput(_explain(error.errors()[0])) from None
-
-    def to_json(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", by_alias=True)
-
-    def changed(self, **changes: Any) -> Self:
-        return self.parse(self.to_json() | changes)
-
-
-def _explain(error: Any) -> str:
-    where = ".".join(str(part) for part in error["loc"] if part not in ("str", "float"))
-    cause = error["msg"].removeprefix("Value error, ").replace("Input should", "it must")
-    if cause.startswith("Unknown setting"):
-        return f"In '{where}': {cause}" if where else cause
-    if error["type"] == "missing":
-        return f"The setting '{where}' is missing. Add it."
-    cause = re.sub(r"valid dictionary.*", "table", cause).replace("valid ", "")
-    return f"The setting '{where}' cannot be {repr(error['input'])[:80]}: {cause}."
-
-
 class DimensionSettings(Settings):
     low: float | None = None
     high: float | None = None
@@ -151,6 +107,7 @@ class Campaign(Settings):
 
     subject: str | None = None
     subject_args: Arguments = {}
+    robot: RobotSettings | None = None
     env: str | None = None
     env_args: Arguments = {}
     wrappers: list[Wrapper] = []

@@ -7,10 +7,12 @@ import gymnasium as gym
 import numpy as np
 
 from prt_ray import limits, subjects
+from prt_ray.errors import BadInput
 from prt_ray.rollout.recorder import Recorder
 from prt_ray.setup import Setup
 from prt_ray.subjects import simulators
 from prt_ray.subjects.base import Episode, Subject
+from prt_ray.subjects.built_in import BuiltInSubject
 from prt_ray.subjects.vary.conditions import Conditions
 from prt_ray.subjects.vary.disturb import disturb
 
@@ -34,7 +36,13 @@ class LoadedSetup:
         self.nominal = setup.conditions(setup.domain.nominal.tolist())
         env, recorder = self.make_env()
         with env:
-            self.agent.check(env)
+            try:
+                self.agent.check(env)
+            except BadInput as error:
+                is_reshaped = env.observation_space.shape != recorder.observation_space.shape
+                if is_reshaped or not isinstance(self.subject, BuiltInSubject):
+                    raise
+                raise self.subject.misfit(self.agent, error) from None
         self.max_steps = recorder.max_steps
         self.is_wrapped = bool(self.campaign.wrappers) or self.agent.wrap(recorder) is not recorder
         simulators.silence()

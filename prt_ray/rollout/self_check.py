@@ -21,6 +21,7 @@ from prt_ray.rollout.lockstep import LockstepLoop
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.runner import EpisodeRunner
 from prt_ray.rollout.shared_state import SharedState
+from prt_ray.rollout.trials import trial_notes
 from prt_ray.subjects.built_in import BuiltInSubject
 from prt_ray.subjects.lanes import Lanes
 from prt_ray.text import listed
@@ -94,7 +95,7 @@ def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner,
     sound = [probe for probe in probes if outcomes[probe.key].was_judged]
     repeats = not sound or play(sound[0]).result == outcomes[sound[0].key].result
 
-    notices = [*loaded.agent.notes, *vary_check.beyond_training(loaded)]
+    notices = [*loaded.agent.notes, *trial_notes(loaded), *vary_check.beyond_training(loaded)]
     if not repeats:
         notices.append(RANDOM_AGENT if _is_agent_random(loaded, sound[0]) else NOT_DETERMINISTIC)
     elif sound:

@@ -51,7 +51,7 @@ def gather_subject(
     collector.files.update(objects or {})
     campaign = _collect_code(campaign, collector)
     notes: list[str] = []
-    if trained and trained != Training():
+    if trained and trained != Training() and not campaign.robot:
         campaign, notes = training.apply(campaign, trained, Code(collector.files))
     if campaign.env:
         campaign = campaign.changed(env=env_ids.with_module(campaign.env))
@@ -94,7 +94,11 @@ def _agent_files(agent: str, vecnormalize: str | None, args: dict[str, Any]) -> 
 
 
 def _collect_code(campaign: Campaign, collector: CodeCollector) -> Campaign:
+    robot = campaign.robot and campaign.robot.to_json()
+    for entry in robot["observation"] if robot else ():
+        entry["function"] = entry["function"] and collector.collect(entry["function"])
     return campaign.changed(
+        robot=robot,
         subject=campaign.subject and collector.collect(campaign.subject),
         env=campaign.env and collector.collect(campaign.env),
         wrappers=[w.to_json() | {"name": collector.collect(w.name)} for w in campaign.wrappers],
@@ -109,6 +113,8 @@ def _collect_data(campaign: Campaign, collector: CodeCollector) -> Campaign:
     changes: dict[str, Any] = {"include": [collector.include(Path(p)) for p in campaign.include]}
     if (model := Path(str(campaign.env_args.get("xml_file")))).is_absolute():
         changes["env_args"] = campaign.env_args | {"xml_file": collector.include_model(model)}
+    if robot := campaign.robot:
+        changes["robot"] = robot.to_json() | {"model": collector.include_model(Path(robot.model))}
     return campaign.changed(**changes)
 
 

@@ -24,6 +24,7 @@ from prt_ray.subjects.lunar_lander import LunarLander
 from prt_ray.subjects.mountain_car import MountainCar
 from prt_ray.subjects.mujoco_env import ResetNoise
 from prt_ray.subjects.mujoco_env.reset_noise import reset_noise
+from prt_ray.subjects.robot import Robot
 
 BUILT_IN: dict[str, type[BuiltInSubject]] = {
     "humanoid": Humanoid,
@@ -34,6 +35,7 @@ BUILT_IN: dict[str, type[BuiltInSubject]] = {
     "mountain-car": MountainCar,
     "mujoco": ResetNoise,
     "gymnasium": AnyEnv,
+    "robot": Robot,
 }
 _FAMILIES = {"CartPole": "cartpole", "LunarLander": "lunar-lander", "MountainCar": "mountain-car"}
 _HORIZON = "max_episode_steps"
@@ -41,6 +43,8 @@ _HORIZON = "max_episode_steps"
 
 def choose(campaign: Campaign, code: Code) -> str:
     """The subject for a campaign that names only an environment, or nothing."""
+    if campaign.robot:
+        return "robot"
     if campaign.env in (None, "Humanoid-v4"):
         return "humanoid"
     env_id = str(campaign.env)
@@ -60,6 +64,11 @@ def choose(campaign: Campaign, code: Code) -> str:
 def build(campaign: Campaign, code: Code) -> Subject:
     """A new instance of the campaign's subject."""
     name = str(campaign.subject)
+    if campaign.robot and (name != "robot" or campaign.env or campaign.env_args):
+        raise BadInput(
+            "A campaign with [robot] is its own subject and environment. Remove 'subject', 'env' "
+            "and 'env_args', or remove [robot]."
+        )
     subject = _custom(name, campaign, code) if ":" in name else _built_in(name, campaign)
     if campaign.env and campaign.env != subject.env_id:
         subject.env_id, subject.bundled_agent = campaign.env, None
@@ -74,6 +83,7 @@ def build(campaign: Campaign, code: Code) -> Subject:
             "Set a dimension's bounds, as in --set domain.NAME.high=2."
         )
     if isinstance(subject, BuiltInSubject):
+        subject.code = code
         subject.configure(campaign, partial(make_env, subject, campaign, code))
     return subject
 

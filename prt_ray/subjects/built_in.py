@@ -1,15 +1,24 @@
 """What prt-ray's own subjects offer beyond the public interface."""
 
 from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import gymnasium as gym
 
+from prt_ray.agents import Agent
+from prt_ray.campaign.code import Code
 from prt_ray.campaign.settings import Campaign
-from prt_ray.subjects.base import Subject
+from prt_ray.domain import Domain
+from prt_ray.errors import BadInput
+from prt_ray.subjects.base import Episode, Subject
 from prt_ray.subjects.lanes import LanePlan, Lanes
 from prt_ray.subjects.vary.variable import Variable
 
+if TYPE_CHECKING:
+    from prt_ray.subjects.vary.conditions import Conditions
+
 MakeEnv = Callable[[], gym.Env]
+Play = Callable[["Conditions"], Episode]
 
 
 class BuiltInSubject(Subject):
@@ -19,6 +28,8 @@ class BuiltInSubject(Subject):
     a short example.
     """
 
+    code: Code
+    """The files that travel with the campaign. It is set before `configure`."""
     fails_when: str
     """Completes "A case fails if …"."""
     fails_only_by_termination = False
@@ -36,6 +47,14 @@ class BuiltInSubject(Subject):
 
     def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
         """Lanes for its stock environment, fastest first. Each is checked before it is used."""
+        return iter(())
+
+    def misfit(self, agent: Agent, error: BadInput) -> BadInput:
+        """The message for an agent whose `check` raised `error` in this subject's environment."""
+        return error
+
+    def trial_notes(self, play: Play, nominal: "Conditions", domain: Domain) -> Iterator[str]:
+        """What the user should know before the campaign, from any episodes that it plays."""
         return iter(())
 
 

@@ -20,6 +20,16 @@ def simulation(env: gym.Env) -> tuple[Any, Any] | None:
     return None
 
 
+def root_body(model: Any) -> int | None:
+    """The robot's first body that can move; None if nothing in the model can."""
+    if not model.njnt:
+        return None
+    # The robot is the tree that the first actuator drives. Another may be a ball or a box.
+    driven = model.actuator_trnid[model.actuator_trntype <= 1, 0]
+    tree = model.body_rootid[model.jnt_bodyid[driven[0] if len(driven) else 0]]
+    return next(int(body) for body in model.jnt_bodyid if model.body_rootid[body] == tree)
+
+
 def warning(env: gym.Env) -> str | None:
     """MuJoCo resets an unstable simulation in mid-episode, and only counts a warning."""
     if (found := simulation(env)) and (counts := found[1].warning.number).any():

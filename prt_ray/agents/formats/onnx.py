@@ -109,6 +109,11 @@ class OnnxAgent(ExportedAgent):
         )
         return pairs
 
+    def _input_lengths(self) -> list[int]:
+        self._connect(gym.spaces.Box(-1, 1, (1,)))
+        weights = (length for tensor in self._graph.initializer for length in tensor.dims)
+        return super()._input_lengths() or [n for n in dict.fromkeys(weights) if n > 1]
+
     def _network(self) -> Network:
         feed = {
             name: np.zeros(_sizes(self._inputs[name].shape), self._dtypes[name])

@@ -86,6 +86,9 @@ class StateDictAgent(ExportedAgent):
         self._layers = self._build_layers()
         super().check(env)
 
+    def sizes(self) -> tuple[int, int]:
+        return self._linears[0].in_features, self._linears[-1].out_features
+
     def _missing_settings(self, actions: spaces.Space) -> Iterator[str]:
         args = self._args
         if args.activation is None and len(self._linears) > 1:

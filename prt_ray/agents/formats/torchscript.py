@@ -66,6 +66,13 @@ class TorchScriptAgent(ExportedAgent):
                 raise BadInput(f"The {self.kind} samples its actions, {EXPORT_DETERMINISTIC}")
         return output
 
+    def _input_lengths(self) -> list[int]:
+        constants = self._module.code_with_constants[1].const_mapping.values()
+        tensors = [*self._module.state_dict().values(), *filter(torch.is_tensor, constants)]
+        lengths = dict.fromkeys(n for tensor in tensors for n in tensor.shape[::-1])
+        # A normaliser at the front would broadcast a single value.
+        return sorted(lengths, key=lambda length: length == 1)
+
     def _network(self) -> Network:
         # Copies share their constants, and a traced module may keep its state in those.
         module = _load(self._archive) if self._has_constants else copy.deepcopy(self._module)

@@ -10,7 +10,7 @@ import numpy as np
 
 from prt_ray.errors import BadInput, did_you_mean
 from prt_ray.subjects.lanes import SimulationError
-from prt_ray.subjects.simulators import simulation
+from prt_ray.subjects.simulators import root_body, simulation
 from prt_ray.subjects.vary.conditions import Conditions
 from prt_ray.subjects.vary.variable import NOT_NEGATIVE, Variable
 
@@ -103,14 +103,8 @@ def _lack(key: str, model: Any) -> str | None:
 
 def _horizontal_axes(model: Any) -> list[tuple[int, float, float]]:
     """Each of the root's velocities that a push changes, and the x and y of its direction."""
-    if not model.njnt:
+    if (root := root_body(model)) is None:
         return []
-    # The robot is the tree that the first actuator drives. Another may be a ball or a box.
-    driven = [
-        int(model.actuator_trnid[i, 0]) for i in range(model.nu) if model.actuator_trntype[i] <= 1
-    ]
-    tree = model.body_rootid[model.jnt_bodyid[driven[0] if driven else 0]]
-    root = next(body for body in model.jnt_bodyid if model.body_rootid[body] == tree)
     axes = []
     for joint in np.flatnonzero(model.jnt_bodyid == root):
         dof = int(model.jnt_dofadr[joint])

@@ -35,6 +35,35 @@ def variable(key: str, env: gym.Env, steps: int) -> Variable:
     return VARIABLES[key]
 
 
+def observation_stream(seed: int) -> np.random.Generator:
+    return np.random.default_rng([seed, OBSERVATION_STREAM])
+
+
+class ActionChannel:
+    """Delays one episode's actions, and then adds noise, as the [vary] values in `varied` say."""
+
+    def __init__(self, space: spaces.Space, varied: Mapping[str, Any], seed: int) -> None:
+        self._space = space
+        self._delay, self._noise = int(varied.get("action_delay", 0)), varied.get("action_noise", 0)
+        self._random = np.random.default_rng([seed, ACTION_STREAM])
+        self._in_transit: deque[Any] = deque()
+
+    def deliver(self, action: Any) -> Any:
+        """Send `action`, and return the one that arrives in this step."""
+        if self._delay:
+            action = self._delayed(copy.deepcopy(action))  # a policy may reuse its array
+        if self._noise:
+            action = _noisy(action, self._space, self._noise, self._random, is_clipped=True)
+        return action
+
+    def _delayed(self, action: Any) -> Any:
+        if not self._in_transit:
+            waiting = _zero_like(action) if _holds_zero(self._space) else action
+            self._in_transit.extend(copy.deepcopy(waiting) for _ in range(self._delay))
+        self._in_transit.append(action)
+        return self._in_transit.popleft()
+
+
 class SignalDisturbance(gym.Wrapper):
     """Each `reset` applies `conditions()`. With nominal values, it changes nothing."""
 
@@ -44,32 +73,15 @@ class SignalDisturbance(gym.Wrapper):
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         conditions = self._next_conditions()
-        varied, seed = conditions.varied, conditions.seed
-        self._delay = int(varied.get("action_delay", 0))
-        self._observation_noise = varied.get("observation_noise", 0)
-        self._action_noise = varied.get("action_noise", 0)
-        self._for_observations = np.random.default_rng([seed, OBSERVATION_STREAM])
-        self._for_actions = np.random.default_rng([seed, ACTION_STREAM])
-        self._in_transit: deque[Any] = deque()
+        self._actions = ActionChannel(self.action_space, conditions.varied, conditions.seed)
+        self._observation_noise = conditions.varied.get("observation_noise", 0)
+        self._for_observations = observation_stream(conditions.seed)
         observation, info = self.env.reset(**kwargs)
         return self._observed(observation), info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        if self._delay:
-            action = self._delayed(copy.deepcopy(action))  # a policy may reuse its array
-        if self._action_noise:
-            space = self.action_space
-            action = _noisy(action, space, self._action_noise, self._for_actions, is_clipped=True)
-        observation, *rest = self.env.step(action)
+        observation, *rest = self.env.step(self._actions.deliver(action))
         return self._observed(observation), *rest  # type: ignore[return-value]
-
-    def _delayed(self, action: Any) -> Any:
-        if not self._in_transit:
-            zero = _zero_like(action)
-            waiting = zero if _holds_zero(self.action_space) else action
-            self._in_transit.extend(copy.deepcopy(waiting) for _ in range(self._delay))
-        self._in_transit.append(action)
-        return self._in_transit.popleft()
 
     def _observed(self, observation: Any) -> Any:
         if not self._observation_noise:

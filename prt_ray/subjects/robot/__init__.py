@@ -1,0 +1,79 @@
+"""A real robot, from its MJCF file and the campaign's [robot].
+
+`model` sets the MuJoCo model up, `observation` and `oracles` read its `state`, and `env` makes a
+Gymnasium environment of them. `diagnosis` catches a wrong description, and `template` drafts one.
+They import MuJoCo, so they are imported only once a campaign has a robot.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from prt_ray.agents import Agent
+from prt_ray.campaign.settings import Campaign
+from prt_ray.domain import Domain, Real
+from prt_ray.errors import BadInput
+from prt_ray.subjects.base import Episode
+from prt_ray.subjects.built_in import BuiltInSubject, MakeEnv, Play
+from prt_ray.subjects.vary import signals
+from prt_ray.subjects.vary.variable import Variable
+
+if TYPE_CHECKING:
+    from prt_ray.subjects.robot.env import RobotEnv
+    from prt_ray.subjects.vary.conditions import Conditions
+
+
+class Robot(BuiltInSubject):
+    """A case offsets the angles and velocities of the policy's joints at the start."""
+
+    reuse_env = True
+    takes_width = True
+    width: float = 0.05
+    max_steps: int = 500
+
+    def configure(self, campaign: Campaign, make_env: MakeEnv) -> None:
+        from prt_ray.subjects.robot import diagnosis, env, model, state
+
+        if not campaign.robot:
+            raise BadInput(
+                "The subject robot needs a [robot] table. "
+                "'prt-ray init --robot MODEL.xml --agent POLICY' writes a campaign with one."
+            )
+        self._robot = model.RobotModel(campaign.robot, self.code.folder)
+        self.width = campaign.width or self.width
+        self.domain = dict.fromkeys(env.offset_names(self._robot), Real(-self.width, self.width))
+        self.variables = {
+            **dict.fromkeys(state.COMMANDS, Variable(0.0)),
+            **signals.VARIABLES,
+            "action_delay": replace(signals.VARIABLES["action_delay"], limits=(0, self.max_steps)),
+        }
+        with self.make_env() as made:
+            self._inputs = made.inputs
+            self.fails_when = ", or if ".join(oracle.fails_when for oracle in made.oracles)
+        diagnosis.require_effect(campaign, self._inputs, bool(self.fails_when))
+
+    def make_env(self, **env_args: Any) -> "RobotEnv":
+        from prt_ray.subjects.robot.env import RobotEnv
+
+        return RobotEnv(self._robot, self.code, self.max_steps)
+
+    def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
+        return env.reset(seed=seed, options=case)[0]
+
+    def failure(self, episode: Episode) -> str | None:
+        return episode.info["failure"]
+
+    def margin(self, episode: Episode) -> float | None:
+        return episode.info["margin"] if math.isfinite(episode.info["margin"]) else None
+
+    def misfit(self, agent: Agent, error: BadInput) -> BadInput:
+        from prt_ray.subjects.robot import diagnosis
+
+        return diagnosis.misfit(self._robot, self._inputs, agent, error)
+
+    def trial_notes(self, play: Play, nominal: "Conditions", domain: Domain) -> Iterator[str]:
+        from prt_ray.subjects.robot import diagnosis
+
+        yield from diagnosis.description_notes(self._robot)
+        yield from diagnosis.trial_notes(self._robot, play, nominal, domain)

@@ -1,0 +1,190 @@
+"""From a robot's state to the policy's input: read, add noise, clip, scale, and stack."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from prt_ray.campaign.code import Code
+from prt_ray.campaign.robot import EntrySettings
+from prt_ray.errors import BadInput
+from prt_ray.subjects.robot import mjcf
+from prt_ray.subjects.robot.joints import one_axis_joint
+from prt_ray.subjects.robot.model import RobotModel
+from prt_ray.subjects.robot.state import RobotState
+from prt_ray.text import count
+
+MOST_VALUES = 100_000
+_NOT_MEASURED = ("command", "last_action", "clock", "constant")
+
+Reader = Callable[[RobotState], Any]
+
+
+class Entry:
+    """One entry of the observation, with a scale, a clip and a noise for each of its values."""
+
+    def __init__(
+        self, given: EntrySettings, setting: str, robot: RobotModel, code: Code, start: RobotState
+    ) -> None:
+        self.given, self._setting = given, setting
+        self.read = _reader(given, setting, robot, code)
+        try:
+            self.size = len(self.read(start))
+        except Exception as error:
+            raise BadInput(
+                f"{setting} failed at the start with {code.locate(error)}. A function takes the "
+                "robot's state, with its model, data, command and last_action, and returns numbers."
+            ) from None
+        if select := given.select:
+            if max(select) >= self.size:
+                raise BadInput(
+                    f"{setting} has {count(self.size, 'value')}, counted from 0, so it cannot "
+                    f"select {max(select)}. Correct its select."
+                )
+            read_all = self.read
+            self.read, self.size = lambda state: read_all(state)[select], len(select)
+        usual_noise = given.term not in _NOT_MEASURED and all(
+            entry.noise is None for entry in robot.settings.observation
+        )
+        self.noise = self._each("noise", usual_noise if given.noise is None else given.noise)
+        self.clip = self._each("clip", given.clip or math.inf)
+        self.scale = self._each("scale", given.scale)
+
+    def _each(self, key: str, given: Any) -> np.ndarray:
+        if isinstance(given, list) and len(given) != self.size:
+            raise BadInput(
+                f"{self._setting} has {count(self.size, 'value')}, but its {key} has {len(given)}. "
+                "Give one for each value, or one number for all."
+            )
+        return np.full(self.size, given, float)
+
+
+class Observation:
+    """The layout of the policy's input. `Observer` fills it in during an episode."""
+
+    def __init__(self, robot: RobotModel, code: Code, start: RobotState) -> None:
+        self.settings = settings = robot.settings
+        self.entries = [
+            Entry(given, f"Entry {number} of robot.observation ({given.name})", robot, code, start)
+            for number, given in enumerate(settings.observation, 1)
+        ]
+        self.noise, self.clip, self.scale = (
+            np.concatenate([getattr(entry, name) for entry in self.entries])
+            for name in ("noise", "clip", "scale")
+        )
+        self.size = settings.history * sum(e.size * e.given.history for e in self.entries)
+        if not 0 < self.size <= MOST_VALUES:
+            raise BadInput(
+                f"robot.observation gives {self.size:,} values, and it can have from 1 to "
+                f"{MOST_VALUES:,}. Check its entries and history."
+            )
+        self.depth = settings.history + max(entry.given.history for entry in self.entries) - 1
+        self.layout = self._layout()
+        """Where each input lies among the last `depth` frames, which start with the newest."""
+
+    def _layout(self) -> np.ndarray:
+        order = -1 if self.settings.history_order == "oldest_first" else 1
+        firsts = np.cumsum([0, *(entry.size for entry in self.entries)])
+        return np.concatenate(
+            [
+                (age + own_age) * len(self.scale) + first + np.arange(entry.size)
+                for age in range(self.settings.history)[::order]
+                for entry, first in zip(self.entries, firsts, strict=False)
+                for own_age in range(entry.given.history)[::order]
+            ]
+        )
+
+    def lengths(self) -> str:
+        """Each entry's length, and their sum."""
+        parts = [
+            f"{entry.given.name} {entry.size}"
+            + (f" × {entry.given.history}" if entry.given.history > 1 else "")
+            for entry in self.entries
+        ]
+        history = self.settings.history
+        total = " + ".join(parts)
+        return f"({total}) × history {history}" if history > 1 else total
+
+
+class Observer:
+    """The observations of one episode."""
+
+    def __init__(self, observation: Observation, noise: float, random: np.random.Generator) -> None:
+        self._observation, self._random = observation, random
+        self._noise = noise * observation.noise if noise else None
+        self._frames: np.ndarray | None = None
+
+    def observe(self, state: RobotState) -> np.ndarray:
+        observation, settings = self._observation, self._observation.settings
+        frame = np.concatenate([entry.read(state) for entry in observation.entries])
+        if self._noise is not None:
+            frame += self._noise * (
+                self._random.uniform(-1, 1, len(frame))
+                if settings.noise_shape == "uniform"
+                else self._random.standard_normal(len(frame))
+            )
+        frame = frame.clip(-observation.clip, observation.clip) * observation.scale
+        if limit := settings.observation_clip:
+            frame = frame.clip(-limit, limit)
+        if self._frames is None:
+            self._frames = np.zeros((observation.depth, len(frame)), np.float32)
+            if settings.history_start == "repeat":
+                self._frames[:] = frame
+        self._frames[1:] = self._frames[:-1]
+        self._frames[0] = frame
+        return self._frames.take(observation.layout)
+
+
+def _reader(given: EntrySettings, setting: str, robot: RobotModel, code: Code) -> Reader:
+    model = robot.model
+    if given.function:
+        function = code.resolve(given.function)
+        return lambda state: _as_numbers(function(state))
+    if given.sensor:
+        sensor = mjcf.find(model, "sensor", given.sensor, setting)
+        part = slice(model.sensor_adr[sensor], model.sensor_adr[sensor] + model.sensor_dim[sensor])
+        return lambda state: state.data.sensordata[part]
+    joints = robot.joints.ids[: robot.joints.count]
+    if given.joints:
+        joints = np.array([one_axis_joint(model, name, setting) for name in given.joints])
+    positions, velocities = model.jnt_qposadr[joints], model.jnt_dofadr[joints]
+    match given.term:
+        case "gravity" if given.site is not None:
+            site = mjcf.find(model, "site", given.site, setting)
+            return lambda state: 0 - state.data.site_xmat[site, 6:]
+        case "gravity":
+            return lambda state: 0 - state.rotation[2]
+        case "base_linear_velocity":
+            return lambda state: state.linear_velocity @ state.rotation
+        case "base_angular_velocity":
+            return lambda state: state.angular_velocity
+        case "command":
+            return lambda state: state.command
+        case "joint_positions":
+            defaults = 0 if given.absolute else robot.default_qpos[positions]
+            return lambda state: state.data.qpos[positions] - defaults
+        case "joint_velocities":
+            return lambda state: state.data.qvel[velocities]
+        case "last_action":
+            return lambda state: state.last_action
+        case "clock":
+            return _clock(given.hertz or 0, given.waves or [])
+    constant = _as_numbers(given.values)
+    return lambda state: constant
+
+
+def _clock(hertz: float, waves: list[Any]) -> Reader:
+    def read(state: RobotState) -> np.ndarray:
+        phase = math.tau * hertz * state.data.time
+        sin, cos = math.sin(phase), math.cos(phase)
+        values = {"sin": sin, "cos": cos, "-sin": -sin, "-cos": -cos}
+        return np.array([values[wave] for wave in waves])
+
+    return read
+
+
+def _as_numbers(values: Any) -> np.ndarray:
+    if values is None:  # NumPy would make it NaN
+        raise TypeError("it returned None")
+    return np.array(values, float).ravel()
