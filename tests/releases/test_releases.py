@@ -3,6 +3,7 @@
 record.py made the archive, by running that release.
 """
 
+import io
 import json
 import tarfile
 from pathlib import Path
@@ -13,7 +14,9 @@ from record import RUNS, STUDY, command, interface
 from support import TIMING, results
 
 from prt_ray.runtime.connection import Connection, Placement
+from prt_ray.setup import CASES
 from prt_ray.versions import library_differences, library_versions
+from prt_ray.workflows.plan import campaign_from
 
 
 @pytest.fixture(scope="module")
@@ -101,3 +104,16 @@ def test_a_study_grows_as_its_release_grew_it(same_libraries, one_ray):
     # 0.1.0 gave MountainCar-v0 999 steps, and the new repeat must have them too.
     row = results("study/runs/mountain-car/random/repeat-2").to_pylist()[0]
     assert row["margin"] == 1 - row["steps"] / 999
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_job_that_is_retried_after_an_upgrade_finds_its_campaign(name):
+    words, cases = RUNS[name]
+    assert command(f"launch {words} --cases {cases} --out {name} --resume")[0] == 0
+
+
+@pytest.mark.parametrize("name", ["guided", "map-elites"])
+def test_a_new_agent_is_given_the_cases_of_its_learning_generator(name):
+    setup = campaign_from(name, {"agent": "own.py:rock"}).gather()[0]
+    listed = pq.read_table(io.BytesIO(setup.files[CASES]))
+    assert listed.equals(results(name).select(setup.domain.columns))
