@@ -35,6 +35,7 @@ METHODS = {
     "mdpfuzz": Method("baselines.mdpfuzz", "MdpFuzz", learns=True),
     "curefuzz": Method("baselines.curefuzz", "CureFuzz", learns=True),
     "map-elites": Method("baselines.map_elites", "MapElites", learns=True),
+    "map-elites-unbounded": Method("baselines.map_elites", "UnboundedMapElites", learns=True),
     "g-model": Method("baselines.g_model", "GModel", learns=True),
 }
 

@@ -13,6 +13,7 @@ from prt_ray import Categorical, Integer, Real, Subject
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.generators import find
+from prt_ray.generators.base import Proposal
 from prt_ray.generators.baselines import mixture
 from prt_ray.generators.baselines.behaviour import behaviour
 from prt_ray.generators.baselines.curefuzz import Curiosity, visited_states
@@ -221,6 +222,25 @@ def test_map_elites_mutates_each_cells_lowest_return_equally_often():
     for side in (False, True):
         elite = min((x for x in points(survey) if (x[0] > 0.8) == side), key=lambda x: x[1])
         assert near(cases, elite).mean() == pytest.approx(0.5, abs=0.07)
+
+
+@pytest.mark.parametrize(
+    ("generator", "measures", "cells"),
+    [
+        ("map-elites", [-0.5, 1.5, 7, 300], 2),
+        ("map-elites-unbounded", [-0.5, 1.5, 7, 300], 6),
+        ("map-elites-unbounded", [7.01, 7.02, 7.03, 7.06], 4),
+    ],
+)
+def test_outliers_share_the_outer_cells_unless_the_grid_is_unbounded(generator, measures, cells):
+    campaign = Campaign(generator=generator)
+    search = find(campaign).build(SQUARE, campaign)
+    # Each return is lower than the last, so each cell has one elite. They lie far apart.
+    played = np.vstack([np.zeros((98, 2)), np.linspace([0, 0.2], [1, 0.2], 6)])
+    for step, (point, measure) in enumerate(zip(played, [0, 1] * 50 + measures, strict=True)):
+        summary = np.float32([measure, 0])
+        search.learn(Proposal(point), Outcome(PASS, episode_return=-step, summary=summary))
+    assert len({round(5 * search.propose().point[0]) for _ in range(200)}) == cells
 
 
 @pytest.mark.parametrize(

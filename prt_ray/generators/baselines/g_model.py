@@ -18,8 +18,8 @@ ROUND_UNIFORM, ROUND_BATCHES, ROUND_RATE = 100, 25, 3e-4
 class GModel(Learner):
     """Samples 50 cases a round, then tunes the model on them and on 100 uniform ones.
 
-    As in the PRT paper's artifact, results do not steer it. The original weights its loss by the
-    novelty of each case's final state.
+    As in the PRT paper's artifact, results do not steer it. The original adds a term to its loss
+    for the novelty of each case's final state.
     """
 
     def __init__(self, domain: Domain, campaign: Campaign) -> None:
