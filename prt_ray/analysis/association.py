@@ -18,6 +18,8 @@ It is high because a fuzzer's failures are often one family, which shares its ot
 LEAST_SEPARATION = 0.1
 """A fainter difference is of no use to a reader, however sure it is."""
 MOST_FAILURES, MOST_PASSES = 3000, 10_000
+FEW_CASES = 100
+"""A domain of a few choices has too few different cases for any model to reach LEAST_ODDS."""
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,15 @@ def associations(sample: Sample) -> list[Association]:
     indices = np.flatnonzero(sample.domain.quantities).tolist()
     if not (len(failures) and len(passes) and indices):
         return []
-    # A case that was played again tells nothing new.
     cases = np.concatenate([failures.unit, passes.unit])
+    failed = np.arange(len(cases)) < len(failures)
+    # A case that was played again tells nothing new.
     rows = np.unique(cases, axis=0, return_index=True)[1]
-    weights = evidence(cases[rows][:, indices], rows < len(failures))
+    weights = evidence(cases[rows][:, indices], failed[rows])
+    if len(rows) < FEW_CASES and not _is_ambiguous(cases, failed):
+        # Two cases that differ in one dimension alone, and in their verdict, prove that it matters.
+        proven = [_is_ambiguous(np.delete(cases[rows], i, axis=1), failed[rows]) for i in indices]
+        weights[proven] = math.inf
     found = []
     for index, weight in zip(indices, weights.tolist(), strict=True):
         name = sample.domain.names[index]
@@ -60,6 +67,11 @@ def associations(sample: Sample) -> list[Association]:
         )
         found.append(Association(name, index, separation, weight, prior, usual))
     return sorted(found, key=lambda association: (not association.matters, -association.separation))
+
+
+def _is_ambiguous(cases: np.ndarray, failed: np.ndarray) -> bool:
+    """Whether some case occurs with both verdicts."""
+    return bool({c.tobytes() for c in cases[failed]} & {c.tobytes() for c in cases[~failed]})
 
 
 def _prior(failing: np.ndarray, passing: np.ndarray) -> str | float:
@@ -81,12 +93,12 @@ def _describe(
         choice = dimension.decode(codes[counts.argmax()])
         return choice, f"{choice} in {counts.max() / counts.sum():.0%}"
     if isinstance(prior, float):
-        prior = rounded(dimension, float(dimension.from_unit(np.array(prior))))
+        prior = _rounded(dimension, float(dimension.from_unit(np.array(prior))))
     ends = np.quantile(failing, [0.1, 0.9], method="nearest").tolist()
-    return prior, " to ".join(dict.fromkeys(f"{rounded(dimension, end):.15g}" for end in ends))
+    return prior, " to ".join(dict.fromkeys(f"{_rounded(dimension, end):.15g}" for end in ends))
 
 
-def rounded(dimension: Dimension, value: float) -> float:
+def _rounded(dimension: Dimension, value: float) -> float:
     """`value` with the digits that tell values of its dimension apart."""
     if isinstance(dimension, Categorical) or isinstance(dimension.decode(value), int):
         return value

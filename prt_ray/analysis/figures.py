@@ -86,7 +86,7 @@ def failure_lengths(axes: Any, sample: Sample) -> str:
     steps, longest = sample.failures["steps"], int(np.nanmax(sample["steps"]))
     axes.hist(steps, np.linspace(0.5, longest + 0.5, min(longest, 40) + 1), color=FAILING)
     axes.set(xlabel="steps", ylabel="failures")
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     return f"The median failing episode lasts {count(round(np.median(steps)), 'step')}."
 
@@ -113,7 +113,7 @@ def scatter(axes: Any, sample: Sample, plane: tuple[int, int | None], title: str
     _label(axes, sample, plane)
     is_thinned = max(len(sample.passes), len(sample.failures)) > MOST_DOTS
     note = f" At most {MOST_DOTS:,} of each verdict are drawn." if is_thinned else ""
-    return f"{title or 'Where the cases start.'}{note}"
+    return f"{title or 'Where the cases lie.'}{note}"
 
 
 @_figure

@@ -31,7 +31,7 @@ def number(value: Any) -> str:
 
 def odds(nats: float) -> str:
     """Odds from their natural logarithm, rounded down to a power of ten."""
-    return f"over {10 ** min(int(nats / math.log(10)), 6):,} to 1"
+    return f"over {10 ** int(min(nats / math.log(10), 6)):,} to 1"
 
 
 def p_value(value: float) -> str:

@@ -70,7 +70,8 @@ def rate(run: Run, status: Status, sample: Sample) -> str:
     share, least, most = (f"{100 * value:.3g}%" for value in (failures / judged, low, high))
     said = f"The failure rate among {among} is {share} ({kind} 95% interval {least} to {most})."
     if sample.domain.quantities.all():
-        said += f" It holds for the seed {run.manifest['campaign']['exec_seed']}, which all share."
+        seed = run.manifest["campaign"]["exec_seed"]
+        said += f" All cases use the seed {seed}, and another seed may give another rate."
     return said
 
 

@@ -101,7 +101,7 @@ def test_a_seed_alone_gives_reasons_and_lengths_and_no_geometry(tmp_path, browse
         page = open_report(browser, run)
         text = page.inner_text("body")
         assert facts["oracle"] in text and ("Cluster 1" in text) == is_triaged
-        for words in ("region", "isolated", "goes with", "nominal", "prior", "holds for the seed"):
+        for words in ("region", "isolated", "goes with", "nominal", "prior", "the seed 42"):
             assert words not in text
         triaged(run)
     assert all(reason in page.inner_text("#clusters") for reason in ("fell", "ran off", "1 step"))
@@ -118,6 +118,7 @@ def test_suggested_priors_can_be_set_and_a_seed_gets_none(tmp_path, browser):
     assert page.locator("#reasons td").all_inner_texts() == ["fail", "height # below 1", failures]
 
 
-def test_repeated_cases_are_counted_as_such(tmp_path):
+def test_a_domain_of_few_cases_counts_repeats_and_still_names_its_cause(tmp_path):
     run = stored_run(tmp_path / "run", f"{PUZZLES}:Choices", 60, generator="random")
-    assert "6 are different, and 2 of those fail" in " ".join(write_report(run))
+    said = " ".join(write_report(run))
+    assert "6 are different, and 2 of those fail" in said and "Failure goes with road." in said
