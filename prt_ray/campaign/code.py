@@ -10,6 +10,7 @@ import hashlib
 import importlib
 import importlib.machinery
 import importlib.util
+import linecache
 import os
 import sys
 import sysconfig
@@ -29,7 +30,7 @@ from prt_ray.errors import CODE_FOLDER_PREFIX, INCLUDE_ADVICE, BadInput, describ
 ROOT_MARK = "//"
 PICKLE = "object"
 """`object:subject` names a live object, such as a class from a notebook, kept as subject.pkl."""
-_MESSENGERS = ("gymnasium/", "numpy/", "prt_ray/")
+_MESSENGERS = {"gymnasium", "numpy", "prt_ray", *sys.stdlib_module_names}
 """Libraries that report others' mistakes, so that their lines tell the user nothing."""
 
 
@@ -256,14 +257,15 @@ class Code:
             said += f"; {INCLUDE_ADVICE}, and the code opens it relative to __file__"
         # Gymnasium raises some errors again, from its own line.
         origin = error.__cause__ if isinstance(error.__cause__, type(error)) else error
-        frames = traceback.extract_tb(origin.__traceback__)[::-1]
-        for frame in frames:
-            if (path := Path(frame.filename)).is_relative_to(self.folder):
-                return f"{said} ({path.relative_to(self.folder)}, line {frame.lineno})"
-        for frame in frames:
-            _, is_library, file = frame.filename.rpartition("-packages/")
-            if is_library and not file.startswith(_MESSENGERS):
-                return f"{said} ({file}, line {frame.lineno})"
+        frames = list(traceback.walk_tb(origin.__traceback__))[::-1]
+        for frame, line in frames:
+            if (path := Path(frame.f_code.co_filename)).is_relative_to(self.folder):
+                return f"{said} ({path.relative_to(self.folder)}, line {line})"
+        for frame, line in frames:
+            module = str(frame.f_globals.get("__name__"))
+            if module.partition(".")[0] not in _MESSENGERS:
+                source = linecache.getline(frame.f_code.co_filename, line).strip()[:120]
+                return f"{said} (raised in the module {module}, line {line}: {source})"
         return said
 
     def _import_file(self, file: str) -> ModuleType:

@@ -9,18 +9,19 @@ from typing import Any
 
 import typer
 
-from prt_ray.cli import campaigns, cases, doctor, replay, report, study, triage
+from prt_ray.cli import campaigns, cases, doctor, replay, report, settings, study, triage
+from prt_ray.cli.examples import examples
 from prt_ray.cli.verbose import Verbose, with_verbose
 from prt_ray.errors import BadInput, RunAborted
 from prt_ray.text import command, printable
 
 app = typer.Typer(
-    help="Find the initial states where a trained reinforcement-learning agent fails.",
+    help="Find out where a trained reinforcement-learning agent fails, how often and why.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
-    context_settings={"help_option_names": ["-h", "--help"]},
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
 
@@ -51,9 +52,11 @@ for function in (
     _repeatable(study.study),
     cases.generate,
     cases.init,
+    settings.settings,
     doctor.doctor,
 ):
-    app.command()(with_verbose(function))
+    summary = str(function.__doc__).partition(". ")[0]
+    app.command(short_help=summary, epilog=examples(function.__name__))(with_verbose(function))
 
 
 def _show_version(asked: bool) -> None:

@@ -16,8 +16,8 @@ Source = Annotated[
     Argument(
         metavar="[CAMPAIGN]",
         show_default=False,
-        help="A TOML file, an earlier run, file.py:Name, or a subject: humanoid (the default), "
-        "humanoid-wide, humanoid-v5, cartpole, lunar-lander or mountain-car.",
+        help="A TOML file, an earlier run, file.py:Name, or a built-in subject such as humanoid "
+        "(the default), humanoid-wide, cartpole, lunar-lander or mountain-car.",
     ),
 ]
 RunFolder = Annotated[str, Argument(metavar="RUN", help="A run's folder or s3:// address.")]
@@ -28,7 +28,8 @@ Agent = Annotated[
     _option(
         "--agent",
         metavar="PATH",
-        help="An SB3 zip, an RL Zoo folder, an ONNX file or file.py:function.",
+        help="An SB3 zip, an RL Zoo folder, an ONNX, TorchScript or state_dict file, or "
+        "file.py:function.",
     ),
 ]
 Normaliser = Annotated[
@@ -57,7 +58,7 @@ TimeLimit = Annotated[
 ]
 Assignments = Annotated[
     list[str] | None,
-    _option("--set", metavar="KEY=VALUE", help="Any campaign setting, such as width=0.05."),
+    _option("--set", metavar="KEY=VALUE", help="Any setting that 'prt-ray settings' lists."),
 ]
 Workers = Annotated[
     int | None, _option("--workers", metavar="W", help="Rollout workers; one a core by default.")

@@ -105,7 +105,7 @@ def make_env(subject: Subject, campaign: Campaign, code: Code, **extra: Any) -> 
     except Exception as error:
         if isinstance(error, gym.error.DependencyNotInstalled) and "Box2D" in str(error):
             raise BadInput(f"{subject.env_id or campaign.subject}: {HOW_TO_INSTALL}") from None
-        fix = "Check 'env' and 'env_args'."
+        fix = "Check 'env' and 'env_args', and that its package supports your library versions."
         if isinstance(error, gym.error.UnregisteredEnv):
             fix = "Check 'env'. If a module of yours registers it, write --env MODULE:ID."
         raise BadInput(
