@@ -37,6 +37,11 @@ def launch(
 
     `campaign` is a TOML file, a subject's name or a Subject. `settings` are a campaign file's, with
     `lam` for `lambda`. A Ray session that is already running is used, and left running.
+
+    It raises BadInput if a setting or file cannot be used, and RunAborted if the run cannot finish.
+
+    Example:
+        results = prt_ray.launch(env="Hopper-v5", agent="model.zip", vary={"push": [0, 1]})
     """
     settings = {"lambda" if key == "lam" else key: value for key, value in settings.items()}
     settings = _plain(settings)
@@ -63,12 +68,29 @@ def launch(
 
 
 def open_run(run: Location) -> pa.Table:
-    """A run's results so far, in `case_id` order. The schema's metadata holds `run`, its folder."""
+    """A run's results so far, in `case_id` order. The schema's metadata holds `run`, its folder.
+
+    It runs none of the run's code, and works while the run is being written.
+
+    Example:
+        failures = prt_ray.open_run("runs/first").to_pandas().query("verdict == 'fail'")
+    """
     return Run(run).results().replace_schema_metadata({"run": os.fspath(run)})
 
 
 class PrtSampler:
-    """Prior Random Testing alone: over named dimensions, or a number of them in the unit cube."""
+    """Prior Random Testing alone, with neither Ray nor a simulator.
+
+    The arguments decide the whole sequence, however it is split into calls of `sample`.
+
+    Args:
+        domain: named dimensions, or a number of them for the unit cube.
+        prior, lam: as in `Real`, for all dimensions at once.
+
+    Example:
+        sampler = PrtSampler({"mass": Real(1, 2, prior="high"), "gear": Integer(1, 5)}, seed=1)
+        cases = sampler.sample(100)  # of shape (100, 2)
+    """
 
     def __init__(
         self,

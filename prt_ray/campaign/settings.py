@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import (
     AfterValidator,
     BeforeValidator,
+    ConfigDict,
     Field,
 )
 
@@ -103,48 +104,86 @@ Wrapper = Annotated[
 
 
 class Campaign(Settings):
-    """docs/campaigns.md explains each setting."""
+    """All that decides a run's cases and results. `prt-ray settings` prints these descriptions."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
 
     subject: str | None = None
+    """A built-in subject's name, or your own as file.py:Name. By default it is chosen from env."""
     subject_args: Arguments = {}
+    """A table of arguments for a custom subject's constructor."""
     robot: RobotSettings | None = None
+    """A table that describes a robot: its MJCF model, observation and gains."""
     env: str | None = None
+    """A Gymnasium id, or module:ID."""
     env_args: Arguments = {}
+    """A table of arguments for the environment, as in env_args.gravity=-9."""
     wrappers: list[Wrapper] = []
+    """A list of wrappers, innermost first, such as ["ClipAction", "file.py:Name"]."""
     include: list[str] = []
+    """A list of the data files and folders that your code reads."""
     domain: Annotated[dict[str, DimensionSettings], BeforeValidator(_by_dimension)] = {}
+    """A dimension's low, high, nominal, prior or lambda, as in domain.angle.high=0.2."""
     vary: Annotated[Arguments, BeforeValidator(_dotted)] = {}
+    """Further dimensions, as in vary.push=[0,1]: seed, start, action_delay, observation_noise,
+    action_noise, env_args.NAME and wrappers.CLASS.NAME, and on MuJoCo also mass, body_mass.BODY,
+    friction, damping, motor_strength, push, push_step and push_direction."""
     show_nominal_body: bool = False
+    """Show the agent the unchanged body's masses, when they vary."""
     width: Annotated[float, Field(gt=0)] | None = None
+    """The half-width of a MuJoCo robot's initial offsets."""
     max_steps: Annotated[Count, Field(le=limits.STEPS)] | None = None
+    """The length of an episode."""
     fail_when: Conditions = []
+    """What counts as a failure: terminated, truncated, info.KEY, 'not info.KEY', or a list."""
     min_return: float | None = None
+    """A lower return is a failure too."""
     exec_seed: RandomSeed = 42
+    """The seed of every episode, unless the seed varies."""
 
     agent: str | None = None
+    """The agent's file or folder, or file.py:function."""
     agent_args: dict[str, Any] = {}
+    """What a network's file cannot say, as in agent_args.activation=tanh."""
     vecnormalize: str | None = None
+    """The agent's VecNormalize file, or none."""
     trust_agent: bool = False
+    """Let the agent's file run code of its own."""
 
     generator: str = "prt"
-    generator_args: dict[str, Any] = {}
+    """The method that proposes cases, or your own as file.py:Name."""
+    generator_args: Arguments = {}
+    """A table of parameters for your own generator."""
     seed: RandomSeed = 0
+    """The generator's seed."""
     prior: str | float | None = None
+    """Where PRT looks first in all dimensions: boundary, middle, low, high or a value."""
     lam: Lambda = None
+    """How strongly PRT keeps to its prior, from 1 upwards. It is 20 unless the subject says."""
     block: Count | None = None
+    """PRT restarts after this many cases, which keeps it fast in a long run."""
     lag: Annotated[Count, Field(le=100_000)] = 8
+    """How many cases a generator that learns may run ahead of its results."""
     warmup: Annotated[Count, Field(le=100_000)] = 2000
+    """The number of passing cases that the fuzzers start from."""
     from_file: str | None = None
+    """A Parquet or CSV file of cases to play. None are generated."""
 
     cases: Count | None = None
+    """Stop after this many cases."""
     max_failures: Count | None = None
+    """Stop at this failure."""
     time_limit: Duration | None = None
+    """Stop after playing this long, such as 90s or 1h30m."""
 
     case_timeout: Duration = 120.0
+    """A case that takes more seconds than this is a timeout."""
     lockstep: bool = True
+    """Play many episodes side by side in each worker. It changes no result."""
     allow_mixed: bool = False
+    """Accept machines whose results differ."""
     behave_as: Literal["0.1.0"] | None = None
-    """A release whose results to repeat, faults included. A stored run sets it when it resumes."""
+    """Give 0.1.0 to repeat that release's results, faults included. Its stored runs do so."""
 
     @property
     def short_name(self) -> str:

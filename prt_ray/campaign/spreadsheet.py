@@ -39,7 +39,7 @@ class Sheet:
             if row
         ]
         self.delimiter, self._header_row, self.header = max(
-            candidates, key=lambda it: (score(it[2]), len(it[2])), default=(",", 0, [])
+            candidates, key=lambda found: (score(found[2]), len(found[2])), default=(",", 0, [])
         )
         if len(self.header) == 1:
             self.delimiter = ";"  # one column: a comma can only be part of a number

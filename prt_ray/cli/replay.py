@@ -51,8 +51,8 @@ def replay(
     raise typer.Exit(0 if found.matches else 1)
 
 
-def _outcome(it: dict[str, Any]) -> str:
-    verdict = f"{it['verdict']} ({it['reason']})" if it["reason"] else it["verdict"]
-    if it["steps"] is None:
+def _outcome(row: dict[str, Any]) -> str:
+    verdict = f"{row['verdict']} ({row['reason']})" if row["reason"] else row["verdict"]
+    if row["steps"] is None:
         return verdict
-    return f"{verdict} after {count(it['steps'], 'step')}, return {it['episode_return']:,.1f}"
+    return f"{verdict} after {count(row['steps'], 'step')}, return {row['episode_return']:,.1f}"

@@ -57,8 +57,8 @@ def assert_equal_to_stock(loaded, checkpoint, normaliser, count):
     requests = uniform_requests(loaded, count)
     ours = [outcome for _, outcome in sorted(runner.play(requests).items())]
     stock = stock_episodes(loaded.subject.env_id, checkpoint, normaliser, requests)
-    assert [(it.steps, it.episode_return, it.verdict == "fail") for it in ours] == list(stock)
-    assert {it.verdict for it in ours} == {"pass", "fail"}
+    assert [(got.steps, got.episode_return, got.verdict == "fail") for got in ours] == list(stock)
+    assert {got.verdict for got in ours} == {"pass", "fail"}
 
 
 def test_the_public_humanoid_plays_as_in_a_stock_loop(reference):
@@ -73,7 +73,7 @@ def test_the_bundled_humanoid_plays_as_in_a_stock_loop():
     assert_equal_to_stock(loaded_setup("humanoid", width=0.1), *files, 8)
 
 
-WILD_LANDER = {"domain": {it: {"low": -3000, "high": 3000} for it in ("force_x", "force_y")}}
+WILD_LANDER = {"domain": {name: {"low": -3000, "high": 3000} for name in ("force_x", "force_y")}}
 WIDE_CART = {"domain": {"velocity": {"low": -3, "high": 3}}, "max_steps": 60}
 
 
@@ -108,10 +108,10 @@ def test_lockstep_gives_the_plain_loops_bits_in_refilled_lanes(
     requests = uniform_requests(loaded, count)
     outcomes = runner.play(requests)
     assert count > runner.width
-    assert {it.verdict for it in outcomes.values()} == {"pass", "fail"}
+    assert {got.verdict for got in outcomes.values()} == {"pass", "fail"}
     # In reverse, so that anything left over from the episode before would differ.
-    for it in reversed(requests[:10] + requests[-25:]):
-        assert outcomes[it.key].result == runner.plain.play(it).result
+    for probe in reversed(requests[:10] + requests[-25:]):
+        assert outcomes[probe.key].result == runner.plain.play(probe).result
 
 
 def test_a_worker_falls_back_when_its_fast_lanes_are_off_by_a_bit(monkeypatch):
@@ -151,8 +151,8 @@ def test_an_unstable_simulation_is_an_error_in_both_loops_and_harms_no_other_lan
     outcomes = runner.play(requests)
     assert outcomes[1].verdict == "error" and "unstable" in outcomes[1].reason
     assert all(
-        outcomes[it.key].result == PlainLoop(loaded).play(it).result
-        for it in requests[:3] + requests[-3:]
+        outcomes[probe.key].result == PlainLoop(loaded).play(probe).result
+        for probe in requests[:3] + requests[-3:]
     )
     assert not list(tmp_path.iterdir())
 
@@ -177,4 +177,6 @@ def test_a_case_that_misbehaves_in_lockstep_harms_no_other_lane(tmp_path, troubl
     outcomes = runner.play(requests)
     assert runner.width > 1 and outcomes.pop(5).verdict == verdict
     assert len(outcomes) == 139
-    assert all(it.result == runner.plain.play(requests[key]).result for key, it in outcomes.items())
+    assert all(
+        got.result == runner.plain.play(requests[key]).result for key, got in outcomes.items()
+    )
