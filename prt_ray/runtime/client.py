@@ -86,6 +86,8 @@ class Client:
         while self._pipe.poll(max(now + seconds - time.monotonic(), 0)):
             message = self._read()
             if message is Signal.NODE_LOST:
+                if self._connection.is_private:
+                    raise self._lost("was lost")
                 raise RunAborted(
                     "The cluster has given this machine up: its Ray has died or was cut off. "
                     "Start Ray on it again."

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from ray.exceptions import RayError
 
 from prt_ray.records import ERROR, Outcome
-from prt_ray.rollout.deadline import STALL_SHARE, read_record
+from prt_ray.rollout.deadline import STALL_SHARE, read_hang
 from prt_ray.rollout.outcomes import timed_out, unplayed
 from prt_ray.runtime import losses, nodes
 from prt_ray.runtime.backlog import Backlog
@@ -205,22 +205,21 @@ class Dispatcher:
 
     async def _assign_blame(self, worker: WorkerHandle, loss: Exception) -> None:
         """Count the loss against the cases that may have caused it, and judge any that did."""
-        where, silent_s = worker.where, worker.silent_s
-        hung_key, stacks = "", ""
+        where, silent_s, hang = worker.where, worker.silent_s, None
         if losses.is_memory_kill(loss):
             if not losses.took_the_memory(loss, where.pid, worker.bytes_at_start):
                 return
         elif not losses.is_node_loss(loss) and silent_s >= self._shortest_hang_s:
-            hung_key, stacks = read_record(await nodes.read_file(where.node_id, where.record))
-        if stacks:
-            logger.info("The watchdog ended %s. %s", where, stacks)
-            if key := next((key for key in worker.held if repr(key) == hung_key), None):
+            hang = await nodes.read(where.node_id, read_hang, where.record)
+        if hang:
+            logger.info("The watchdog ended %s. %s", where, hang.stacks)
+            if key := next((key for key in worker.held if str(key) == hang.key), None):
                 self._record(worker, [(key, timed_out(self._timeout_s(key), where.host))])
                 return
         elif losses.is_unreachable(loss):
             return
         in_play = worker.held if worker.in_play is None else worker.in_play
-        for key in self._backlog.count_loss(in_play, play_plain=bool(stacks)):
+        for key in self._backlog.count_loss(in_play, play_plain=bool(hang)):
             if losses.is_memory_kill(loss):
                 self.notices[TOOK_THE_MEMORY] = None
             crash = unplayed(ERROR, "killed its worker", silent_s, where.host)

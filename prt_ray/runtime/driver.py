@@ -89,10 +89,6 @@ class Runtime:
     def __exit__(self, *_: object) -> None:
         self._client.close()
 
-    @property
-    def open_tasks(self) -> int:
-        return len(self._tasks)
-
     def submit(self, task: Task) -> None:
         if not task.is_done:
             self._tasks[name := next(self._names)] = task

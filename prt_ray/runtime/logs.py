@@ -14,6 +14,7 @@ ROOT, PRINTED = "prt_ray", "prt_ray.printed"
 BURST_LINES, LINES_A_SECOND = 500, 20
 LONGEST_TEXT = 4000
 MOST_READ_BYTES = 64_000
+LAST_WORDS_LINES = 60
 REPORT_EVERY_S = 5.0
 
 
@@ -42,6 +43,13 @@ def printed(origin: str, output: str) -> list[Line]:
     markers = (":task_name:", ":actor_name:", ":job_id:", ":task_attempt_")
     texts = [text for text in output.splitlines() if text.strip() and not text.startswith(markers)]
     return [Line(PRINTED, logging.INFO, origin, text) for text in texts]
+
+
+def last_words(path: Path) -> str:
+    """The end of what a dead actor printed to `path` and never sent."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - MOST_READ_BYTES))
+        return "\n".join(file.read().decode(errors="replace").splitlines()[-LAST_WORDS_LINES:])
 
 
 class _Allowance:
@@ -76,10 +84,6 @@ class Collector(logging.Handler):
         self._allowances: dict[str, _Allowance] = {}
         self._reported_at = -REPORT_EVERY_S
         self._output: int | None = None
-
-    @property
-    def is_capturing(self) -> bool:
-        return self._output is not None
 
     def capture(self, level: int, path: Path) -> None:
         """Take over our loggers, and this process's stdout and stderr, which then go to `path`."""

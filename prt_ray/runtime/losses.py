@@ -24,8 +24,11 @@ def is_memory_kill(error: Exception) -> bool:
 
 
 def took_the_memory(error: Exception, pid: int, bytes_at_start: int) -> bool:
-    """Whether the killed process was its node's largest, and had at least doubled in size."""
-    largest = re.search(r"Top \d+ memory users:.*?^\s*(\d+)\s+([\d.]+)", str(error), re.S | re.M)
-    if not largest:
-        return False
-    return int(largest[1]) == pid and float(largest[2]) * 2**30 > 2 * bytes_at_start
+    """Whether the killed process had grown to twice its first size, and to twice any other's.
+
+    Workers that all need much memory are too many for their node, which is no case's fault.
+    """
+    table = re.split(r"Top \d+ memory users:", str(error), maxsplit=1)[1:]
+    rows = re.findall(r"^\s*(\d+)\s+(\d+\.\d+)\s", "".join(table), re.MULTILINE)
+    sizes = {int(number): float(gibibytes) * 2**30 for number, gibibytes in rows}
+    return sizes.pop(pid, 0) > 2 * max([bytes_at_start, *sizes.values()])

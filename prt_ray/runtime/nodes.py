@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import ray
 from ray.exceptions import RayError
@@ -13,7 +14,7 @@ from prt_ray.errors import describe
 
 NODE_LABEL = "ray.io/node-id"
 READ_PATIENCE_S = 20.0
-MOST_READ_BYTES = 64_000
+Read = TypeVar("Read")
 
 logger = logging.getLogger(__name__)
 
@@ -70,25 +71,23 @@ def try_import(node_id: str) -> Any:
     return ray.remote(fault).options(**on_node(node_id), max_retries=0).remote()
 
 
-async def read_file(node_id: str, path: Path) -> str:
-    """The end of a text file on a node. It is empty if the file or the node cannot be reached."""
+async def read(node_id: str, reader: Callable[[Path], Read], path: Path) -> Read | None:
+    """What `reader` makes of a file on a node. None if the file or the node cannot be reached."""
     task = None
     try:
         if node_id == own_node_id():
-            return _read_end(path)
-        task = _remote_read_end.options(**on_node(node_id), max_retries=0).remote(path)
+            return reader(path)
+        task = _remote_read.options(**on_node(node_id), max_retries=0).remote(reader, path)
         return await asyncio.wait_for(task, READ_PATIENCE_S)
-    except (OSError, RayError) as error:  # a time-out is an OSError too
+    except (OSError, ValueError, RayError) as error:  # a time-out is an OSError too
         logger.info("Cannot read %s on node %s: %s", path, node_id[:8], describe(error))
         if task:
             ray.cancel(task)
-        return ""
+        return None
 
 
-def _read_end(path: Path) -> str:
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - MOST_READ_BYTES))
-        return file.read(MOST_READ_BYTES).decode(errors="replace")
+def _read(reader: Callable[[Path], Read], path: Path) -> Read:
+    return reader(path)
 
 
-_remote_read_end: Any = ray.remote(_read_end)
+_remote_read: Any = ray.remote(_read)

@@ -28,7 +28,6 @@ START_UP_S = 5.0
 STARTS_A_CORE = 4
 """On one machine, more workers starting at once would outlast Ray's patience with each."""
 LONGEST_MEMORY_PAUSE_S = 60.0
-LAST_WORDS_LINES = 60
 _RemoteWorker: Any = ray.remote(Worker)
 _OPT_IN = "Match the run's versions and kind of CPU, or accept it with --set allow_mixed=true."
 
@@ -90,7 +89,8 @@ class Pool:
         while True:
             if not (live and self._plan.is_private):  # a private Ray never gains a node
                 live = await asyncio.to_thread(nodes.live_nodes)
-            cores = self._count_cores(live)
+            self._note_nodes(live)
+            cores = sum(node.cores for node in live if node.id not in self._left_out)
             reasons = [self._left_out[node.id] for node in live if node.id in self._left_out]
             if reasons and self._plan.is_private:
                 raise reasons[0]
@@ -109,12 +109,11 @@ class Pool:
             self._dispatcher.expected_workers = max(1, min(placed, cores))
             await asyncio.sleep(0.5)
 
-    def _count_cores(self, live: list[nodes.Node]) -> int:
+    def _note_nodes(self, live: list[nodes.Node]) -> None:
         for node in live:
             if node.id not in self._nodes and node.id != self._home:
                 self._spawn(self._require_installation(node))
             self._nodes[node.id] = node
-        return sum(node.cores for node in live if node.id not in self._left_out)
 
     async def _require_installation(self, node: nodes.Node) -> None:
         """A worker there would die before it could say where it was."""
@@ -131,7 +130,7 @@ class Pool:
         while not (is_scout and self._references):
             node_id = self._home if is_scout or self._plan.is_private else None
             started, probe_seed = time.monotonic(), self._probe_seed
-            actor, where, loss = None, None, None
+            actor, where, worker, loss = None, None, None, None
             try:
                 async with self._starts:
                     options = self._options(is_scout)
@@ -152,18 +151,20 @@ class Pool:
                 if not losses.is_memory_kill(error):
                     # By node, so that one which is broken or going down casts no blame on another.
                     failed_starts[node_id] += 1
-                    if node_id and not self._references and probe_seed == self._probe_seed:
-                        self._probe_seed += 1  # a probe case may be what kills it
+                if node_id and not self._references and probe_seed == self._probe_seed:
+                    self._probe_seed += 1  # a probe case may be what kills it
             finally:
                 if actor:
                     ray.kill(actor)
             if loss and where and self._plan.log_level and not losses.is_unreachable(loss):
                 await self._log_last_words(where)
             if loss and losses.is_memory_kill(loss):
-                has_lasted = time.monotonic() - started > 2 * LONGEST_MEMORY_PAUSE_S
-                memory_pause_s = min(
-                    2 * (1 if has_lasted else memory_pause_s), LONGEST_MEMORY_PAUSE_S
-                )
+                # A new shortage, or one that ended with this worker, needs no long pause.
+                if time.monotonic() - started > 2 * LONGEST_MEMORY_PAUSE_S or (
+                    worker and losses.took_the_memory(loss, worker.where.pid, worker.bytes_at_start)
+                ):
+                    memory_pause_s = 1.0
+                memory_pause_s = min(2 * memory_pause_s, LONGEST_MEMORY_PAUSE_S)
                 await self._pause_for_memory(node_id, memory_pause_s)
             elif node_id and failed_starts[node_id] >= MOST_FAILED_STARTS:
                 self._give_up_on(node_id)
@@ -183,8 +184,8 @@ class Pool:
         return WorkerHandle(actor, where, lanes, size)
 
     async def _log_last_words(self, where: Whereabouts) -> None:
-        output = await nodes.read_file(where.node_id, where.output)
-        self._log.add(logs.printed(str(where), output)[-LAST_WORDS_LINES:])
+        output = await nodes.read(where.node_id, logs.last_words, where.output)
+        self._log.add(logs.printed(str(where), output or ""))
 
     async def _pause_for_memory(self, node_id: str | None, seconds: float) -> None:
         name = self._name(node_id) if node_id else "a node"
@@ -258,5 +259,5 @@ class Pool:
         if self._plan.is_private:
             return "this machine"
         if node_id not in self._nodes:
-            self._count_cores(nodes.live_nodes())
+            self._note_nodes(nodes.live_nodes())
         return f"node {self._nodes[node_id].name if node_id in self._nodes else node_id[:8]}"

@@ -1,5 +1,6 @@
 """An overdue block is overdue whatever it does with the interruption."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -8,7 +9,8 @@ from contextlib import suppress
 
 import pytest
 
-from prt_ray.rollout.deadline import Overdue, deadline, read_record
+from prt_ray.rollout import deadline as module
+from prt_ray.rollout.deadline import Overdue, deadline, read_hang
 
 
 def swallows():
@@ -40,11 +42,11 @@ def test_an_error_in_time_stays_what_it_is():
 
 
 WATCHED = """
-import pathlib, signal, sys, time
+import os, pathlib, signal, sys, time
 from contextlib import suppress
 from prt_ray.rollout import deadline as module
 from prt_ray.rollout.deadline import Overdue, Watchdog, deadline
-module.GRACE_S = module.CLEAN_UP_S = 0.2
+module.GRACE_S = module.CLEAN_UP_S = module.SUSPENDED_S = 0.2
 def hang():
     signal.signal(signal.SIGALRM, signal.SIG_IGN)
     time.sleep(1000)
@@ -66,5 +68,16 @@ with Watchdog(pathlib.Path(sys.argv[1])).watching(1000):
 )
 def test_the_watchdog_ends_a_deaf_process_and_names_the_case(tmp_path, code, key):
     subprocess.run([sys.executable, "-c", WATCHED, tmp_path / "record", code], timeout=100)
-    named, stacks = read_record((tmp_path / "record").read_text())
+    named, stacks = read_hang(tmp_path / "record")
     assert named == key and "in hang" in stacks
+
+
+def test_a_process_that_was_suspended_past_its_deadline_blames_no_case(tmp_path, monkeypatch):
+    monkeypatch.setattr(module, "SUSPENDED_S", 0.2)
+    code = "with suppress(Overdue), deadline(0.5, 7): os.kill(os.getpid(), signal.SIGSTOP)"
+    with subprocess.Popen([sys.executable, "-c", WATCHED, tmp_path / "record", code]) as process:
+        os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+        time.sleep(1.5)
+        process.send_signal(signal.SIGCONT)
+    assert process.returncode == 1 and "Timeout" in (tmp_path / "record").read_text()
+    assert read_hang(tmp_path / "record") is None

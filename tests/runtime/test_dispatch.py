@@ -9,6 +9,7 @@ from ray.exceptions import ActorDiedError, ActorUnavailableError, OutOfMemoryErr
 
 from prt_ray.errors import RunHopeless
 from prt_ray.records import PASS, Outcome
+from prt_ray.rollout.deadline import Hang
 from prt_ray.runtime import dispatch
 from prt_ray.runtime.backlog import Backlog
 from prt_ray.runtime.dispatch import Dispatcher, WorkerHandle
@@ -20,17 +21,23 @@ CASES, PID, SIZE = 60, 77, 200 * 2**20
 NODE_LOST = RayActorError(error_msg="The actor died because its node has died. Node Id: 0a")
 
 
-def memory_kill(largest_pid, gigabytes):
+def memory_kill(own_gigabytes, other_gigabytes):
+    users = sorted([(own_gigabytes, PID), (other_gigabytes, 5)], reverse=True)
     return OutOfMemoryError(
         "1 worker(s) were killed due to the node running low on memory.\n"
-        f"Top 10 memory users: PID\tMEM(GB)\tCOMMAND\n{largest_pid}\t{gigabytes}\tray::Worker\n"
-        f"{PID}\t0.20\tray::Worker"
+        "Top 10 memory users: PID\tMEM(GB)\tCOMMAND\n"
+        + "".join(f"{pid}\t{gigabytes:.2f}\tray::Worker\n" for gigabytes, pid in users)
     )
 
 
 class Method:
     def __init__(self, function):
-        self.remote = lambda *arguments: asyncio.ensure_future(function(*arguments))
+        self._function = function
+
+    def remote(self, *arguments):
+        call = asyncio.ensure_future(self._function(*arguments))
+        call.add_done_callback(lambda _: call.cancelled() or call.exception())  # may go unawaited
+        return call
 
 
 class Actor:
@@ -99,7 +106,7 @@ def test_after_one_loss_no_case_is_isolated():
 
 
 @pytest.mark.parametrize("workers", [1, 4])
-@pytest.mark.parametrize("error", [ActorDiedError(), memory_kill(PID, 9.5)])
+@pytest.mark.parametrize("error", [ActorDiedError(), memory_kill(9.5, 0.3)])
 def test_a_case_that_always_kills_is_replayed_then_isolated_and_alone_blamed(error, workers):
     reasons, plays = play(dying(error), workers)
     assert reasons == {20: "killed its worker"}
@@ -114,8 +121,13 @@ def test_dealing_goes_on_while_suspects_are_isolated():
 
 @pytest.mark.parametrize(
     "error",
-    [NODE_LOST, ActorUnavailableError("cut off", None), memory_kill(5, 9.5), memory_kill(PID, 0.3)],
-    ids=["node lost", "unreachable", "another process's spike", "largest but no larger"],
+    [
+        pytest.param(NODE_LOST, id="node lost"),
+        pytest.param(ActorUnavailableError("cut off", None), id="unreachable"),
+        pytest.param(memory_kill(0.2, 9.5), id="another process's spike"),
+        pytest.param(memory_kill(0.3, 0.1), id="the largest, but as large as ever"),
+        pytest.param(memory_kill(3.1, 2.9), id="one of too many large workers"),
+    ],
 )
 def test_losses_with_another_cause_never_count_against_a_case(error):
     reasons, plays = play(dying(error, times=20))
@@ -133,14 +145,14 @@ def test_a_hang_in_compiled_code_is_timed_out_from_the_record(monkeypatch, hangs
     def fate(how, case_id):
         if case_id == 20:
             key = "" if hangs_in_lockstep and how == "usual" else "(0, 20)"
-            records.append(f"{key}\nTimeout (0:00:02)!")
+            records.append(Hang(key, "its stacks"))
             return ActorDiedError()
         return None
 
-    async def read_file(node_id, path):
+    async def read(node_id, reader, path):
         return records[-1]
 
-    monkeypatch.setattr(dispatch.nodes, "read_file", read_file)
+    monkeypatch.setattr(dispatch.nodes, "read", read)
     reasons, plays = play(fate, timeout_s=1e-9)
     assert reasons == {20: "no result within 1e-09 s"}
     assert Counter(how for how, case_id in plays if case_id == 20) == Counter(
