@@ -19,6 +19,8 @@ from typing import Any
 
 import psutil
 
+from prt_ray.runtime.cores import usable_cores
+
 OBJECT_STORE_BYTES = 256 * 2**20
 WANTED_LIMIT = 65_536
 """Of open files, and of threads. It is enough for the most workers that one may ask for."""
@@ -71,6 +73,10 @@ def _start(cores: int, folder: str) -> Any:
                         return port
 
     assert "start_api_server" in vars(Node), "this Ray starts its dashboard in an unknown way"
+    settings = {"enable_metrics_collection": False}
+    if cores > 2 * usable_cores():
+        # Ray would start a process for each at once, and allows each only a minute to start.
+        settings |= {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
     parameters = RayParams(
         num_cpus=cores,
         num_gpus=0,
@@ -79,7 +85,7 @@ def _start(cores: int, folder: str) -> Any:
         include_dashboard=False,
         include_log_monitor=False,
         no_monitor=True,
-        _system_config={"enable_metrics_collection": False},
+        _system_config=settings,
     )
     return QuietNode(parameters, head=True, shutdown_at_exit=False, spawn_reaper=False)
 

@@ -13,6 +13,7 @@ import prt_ray
 from prt_ray.store.run import Run
 from prt_ray.store.status import read_status
 
+CORNER = [*toy("Corner"), "--generator", "random"]  # PRT would load its compiler at each start
 DRIFTING = [f"{TOYS.with_name('cluster_toys.py')}:Drifting", "--agent", f"{TOYS}:agent"]
 
 
@@ -87,7 +88,7 @@ class TestFaults:
     ray_variables = QUICK_HEALTH_CHECKS
 
     def test_nodes_that_die_join_and_come_back_change_no_result(self, cluster, runs):
-        campaign = Campaign(cluster, runs / "shaken", *toy("Corner"), "--workers", 3)
+        campaign = Campaign(cluster, runs / "shaken", *CORNER, "--workers", 3)
         campaign.wait_for(lambda: "waiting for the cluster to free or add 3 more" in campaign.said)
         demand = "{'CPU': 1.0}: 3+ pending tasks/actors"
         campaign.wait_for(lambda: demand in cluster.head.run(RAY, "status"))
@@ -111,7 +112,7 @@ class TestFaults:
         campaign.stop()
         cases = stored(campaign.run) + 20
         cluster.head.prt_ray("resume", campaign.run, "--cases", cases, "--address", "auto")
-        cli("launch", *toy("Corner"), "--cases", cases, "--workers", 1, "--out", runs / "calm")
+        cli("launch", *CORNER, "--cases", cases, "--workers", 1, "--out", runs / "calm")
         shaken = results(campaign.run)
         assert shaken["case_id"].to_pylist() == list(range(cases))
         assert set(shaken["verdict"].to_pylist()) == {"pass", "fail"}
@@ -143,8 +144,7 @@ class TestFaults:
             cluster.add_node("only")
         # After this long without a head, Ray's compiled code ends the process that has joined.
         soon = {"RAY_gcs_rpc_server_reconnect_timeout_s": "3"}
-        words = [*toy("Corner"), "--generator", "random", "--workers", 1]
-        campaign = Campaign(cluster, runs / "headless", *words, **soon)
+        campaign = Campaign(cluster, runs / "headless", *CORNER, "--workers", 1, **soon)
         campaign.wait_for(lambda: stored(campaign.run))
         cluster.head.kill_program("gcs_server")
         assert campaign.wait_for_exit() == 3, campaign.said

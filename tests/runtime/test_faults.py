@@ -51,7 +51,8 @@ def test_each_misbehaving_case_gets_its_verdict_and_harms_no_other(tmp_path):
 
 
 def test_a_subject_that_always_errs_ends_early_with_its_first_traceback(tmp_path):
-    said = cli("launch", *toy("Broken"), "--cases", 1_000_000, "--out", tmp_path, code=3).stderr
+    words = [*toy("Broken"), "--generator", "random", "--cases", 1_000_000, "--workers", 1]
+    said = cli("launch", *words, "--out", tmp_path, code=3).stderr
     assert 'raise KeyError("a typo")' in said and "case 0: Traceback" in said
     assert "[worker" not in said and "[central actor]" not in said
     assert (status(tmp_path)["state"], stored(tmp_path)) == ("aborted", 20)
