@@ -68,6 +68,8 @@ def diff(
         warn(f"Warning: {warning}")
     if found.gap:
         warn(f"{found.gap} {advice}")
+    if check and not found.is_trusted:
+        raise RunAborted("--check cannot pass, since a run's results may be wrong.")
     if check and found.newly_failing:
         raise typer.Exit(1)
     if check and found.gap and found.is_of_failures_alone:

@@ -58,6 +58,8 @@ class Diff:
     only_in_b: int
     failing_only_in_a: int
     failing_only_in_b: int
+    is_trusted: bool
+    """False if either run was ended because its results may be wrong."""
 
     @property
     def is_of_failures_alone(self) -> bool:
@@ -120,6 +122,7 @@ def diff(a: Run, b: Run) -> Diff:
         only_in_b=len(only_b),
         failing_only_in_a=int((before[only_a] == FAIL).sum()),
         failing_only_in_b=failing_only_in_b,
+        is_trusted=all(run.manifest.get("is_trusted", True) for run in (a, b)),
     )
 
 
@@ -174,6 +177,8 @@ def _other_changes(a: Run, b: Run) -> list[str]:
     if library_differences(a.manifest["versions"], b.manifest["versions"]):
         warnings.append("The runs used different library versions, which alone can move failures.")
     for label, run in (("A", a), ("B", b)):
+        if not run.manifest.get("is_trusted", True):
+            warnings.append(f"{label}'s results may be wrong. {run.manifest['notices'][-1]}")
         if (canary := run.manifest["canary"]) and not canary["hash"]:
             warnings.append(f"{label} is not deterministic, so a verdict can change by chance.")
     return warnings

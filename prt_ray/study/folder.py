@@ -67,8 +67,11 @@ class StudyFolder:
             return self._plan().get("seconds_per_step", {})
 
     def note_seconds_per_step(self, subject: str, seconds: float | None) -> None:
-        timed = self.seconds_per_step() | {slug(subject): seconds}
-        self.save(PLAN, json.dumps(self._plan() | {"seconds_per_step": timed}, indent=2))
+        self._note(seconds_per_step=self.seconds_per_step() | {slug(subject): seconds})
+
+    def distrust(self, why: str) -> None:
+        """Record that stored results may be wrong, so that nothing is concluded from them."""
+        self._note(distrusted=why)
 
     def save(self, name: str, content: pa.Table | str) -> None:
         try:
@@ -78,6 +81,9 @@ class StudyFolder:
 
     def discard(self) -> None:
         self._folder.clear()
+
+    def _note(self, **facts: Any) -> None:
+        self.save(PLAN, json.dumps(self._plan() | facts, indent=2))
 
     def _run_of(self, experiment: Experiment, repeat: int, is_survey: bool) -> Folder:
         leaf = f"{'survey' if is_survey else 'repeat'}-{repeat}"
@@ -93,6 +99,8 @@ class StudyFolder:
 
     def _enter(self, experiments: list[Experiment]) -> None:
         plan = self._plan()
+        if why := plan.get("distrusted"):
+            raise BadInput(f"{self} may hold wrong results, so give a new --out. {why}")
         for experiment in experiments:
             identity = _identity(experiment, plan["format_version"])
             earlier = plan["cells"].setdefault(_place(experiment), identity)

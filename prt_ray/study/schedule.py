@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from prt_ray import generators
-from prt_ray.errors import BadInput
+from prt_ray.errors import BadInput, LockstepDiffers
 from prt_ray.records import FAIL, Row
 from prt_ray.rollout.self_check import Fingerprint
 from prt_ray.runtime.connection import Connection, Placement
@@ -82,6 +82,9 @@ def study(
                         return None
                     for subject, repeats in untimed.items():
                         folder.note_seconds_per_step(subject, seconds_per_step(runtime, repeats))
+            except LockstepDiffers as error:
+                folder.distrust(str(error))
+                raise
             except BadInput:
                 if not (runs or schedule.cases):
                     folder.discard()

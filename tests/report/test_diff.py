@@ -68,6 +68,13 @@ def test_a_newer_setting_that_differs_is_named(first, key, value):
     assert f"'{key}'" in diff(old, new).warnings[0]
 
 
+def test_a_run_that_may_be_wrong_is_named(first):
+    suspect = Run(first.folder)
+    suspect.manifest |= {"is_trusted": False, "notices": ["Lockstep differs."]}
+    found = diff(first, suspect)
+    assert not found.is_trusted and "Lockstep differs." in found.warnings[0]
+
+
 def test_an_edited_subject_is_named(first):
     edited = Run(first.folder)
     edited.manifest["inputs"]["code/puzzles.py"] = "another checksum"

@@ -114,6 +114,12 @@ def test_a_study_of_seeds_alone_claims_no_spread(tmp_path):
     assert survey[["cells_5", "entropy_5"]].isna().all()
 
 
+def test_a_study_whose_results_may_be_wrong_does_not_go_on(tmp_path):
+    (folder := StudyFolder(tmp_path)).distrust("Lockstep differs.")
+    with pytest.raises(BadInput, match="Lockstep differs"), folder.claimed([]):
+        pass
+
+
 def test_a_seed_counts_however_it_is_given(tmp_path):
     def seed(text, flags, settings):
         (tmp_path / "s.toml").write_text(f"subjects = ['cartpole']\n{text}")
