@@ -58,6 +58,7 @@ def gather_subject(
     campaign = _collect_data(campaign, collector)
 
     code = Code(collector.files)
+    generators.find(campaign, code)  # A user's class can be checked only now.
     campaign = campaign.changed(subject=campaign.subject or subjects.choose(campaign, code))
     subject = subjects.build(campaign, code)
     if isinstance(subject, BuiltInSubject) and not campaign.behave_as:
@@ -76,6 +77,21 @@ def with_agent(setup: Setup, agent: str, vecnormalize: str | None) -> Setup:
     files = {name: data for name, data in setup.files.items() if not name.startswith(AGENT)}
     files |= prefixed(CODE, collector.files) | prefixed(AGENT, checkpoint)
     return replace(setup.changed(agent=agent, vecnormalize=vecnormalize), files=files)
+
+
+def with_generator(setup: Setup, settings: Mapping[str, Any]) -> Setup:
+    """`setup` with other settings for its generator. A user's class among them is anchored."""
+    campaign = setup.campaign.changed(**settings)
+    generators.find(campaign)
+    if not generators.is_plugin(campaign.generator):
+        return replace(setup, campaign=campaign)
+    collector = CodeCollector()
+    collector.files.update(under(CODE, setup.files))
+    campaign = campaign.changed(generator=collector.collect(campaign.generator))
+    files = {**setup.files, **prefixed(CODE, collector.files)}
+    setup = replace(setup, campaign=campaign, files=files)
+    generators.find(campaign, setup.code)
+    return setup
 
 
 def _is_code(agent: str | None) -> bool:
@@ -100,6 +116,7 @@ def _collect_code(campaign: Campaign, collector: CodeCollector) -> Campaign:
     return campaign.changed(
         robot=robot,
         subject=campaign.subject and collector.collect(campaign.subject),
+        generator=collector.collect(campaign.generator),
         env=campaign.env and collector.collect(campaign.env),
         wrappers=[w.to_json() | {"name": collector.collect(w.name)} for w in campaign.wrappers],
         agent=collector.collect(str(campaign.agent))

@@ -15,12 +15,12 @@ from prt_ray import generators
 from prt_ray.campaign import reading
 from prt_ray.campaign.reading import RawSettings
 from prt_ray.campaign.settings import Campaign, Count, RandomSeed, Settings
-from prt_ray.domain import Domain, Seed
 from prt_ray.errors import BadInput
-from prt_ray.setup import Setup, gather
+from prt_ray.generators.prt.priors import with_wrong_priors
+from prt_ray.setup import Setup, gather, with_generator
 
 DEFAULT_SURVEY = 500
-_OF_GENERATOR = {"generator", "prior", "lambda", "block", "lag", "warmup"}
+_OF_GENERATOR = {"generator", "generator_args", "prior", "lambda", "block", "lag", "warmup"}
 _OF_REPEAT = {"generator", "seed", "cases", "max_failures", "time_limit"}
 """A campaign's settings that the study decides instead."""
 
@@ -103,14 +103,12 @@ def read_study(
             raise BadInput("A study compares generators, so it takes no from_file. Remove it.")
         if ignored := sorted(_OF_REPEAT & set(settings)):
             logger.info("The study decides these settings itself: %s.", ", ".join(ignored))
-        setups.append(
-            setup := gather(
-                Campaign.parse({k: v for k, v in settings.items() if k not in _OF_REPEAT})
-            )
-        )
+        shared = {k: v for k, v in settings.items() if k not in {*_OF_REPEAT, "generator_args"}}
+        setups.append(setup := gather(Campaign.parse(shared)))
         name = name or setup.campaign.short_name
         for position, generator in enumerate(plan.generators):
-            label, varied, extent = _generator(generator, setup, plan, study)
+            own = _generator_table(generator, Path.cwd() if "generators" in study else folder)
+            label, varied, extent = _generator(_with_arguments(own, settings), setup, plan, study)
             experiments.append(Experiment(name, label, position, index, varied, extent, plan.seed))
     places = [(slug(experiment.subject), slug(experiment.generator)) for experiment in experiments]
     if twice := next((place for place in places if places.count(place) > 1), None):
@@ -145,19 +143,40 @@ def _subject(entry: Any, folder: Path) -> tuple[str | None, RawSettings]:
     return None, reading.anchored({"subject": entry}, folder) if entry else {}
 
 
-def _generator(
-    entry: Any, setup: Setup, plan: Study, flags: Mapping[str, Any]
-) -> tuple[str, Setup, Extent]:
-    """An entry is a table, or a name such as `prt` or `prt:lambda=1`."""
+def _generator_table(entry: Any, folder: Path) -> RawSettings:
+    """An entry is a table, or a name such as `prt`, `prt:lambda=1` or `file.py:Name:step=0.1`."""
     if isinstance(entry, str):
         method, *pairs = entry.split(":")
-        entry = {"name": entry, "generator": method} | reading.parse_assignments(pairs)
+        name, arguments = entry, {}
+        if method not in generators.METHODS and pairs and "=" not in pairs[0]:
+            name = ":".join([Path(method).name, *pairs])
+            method += ":" + pairs.pop(0)
+        entry = reading.parse_assignments(pairs)
+        if generators.is_plugin(method):
+            own = [key for key in entry if key not in {"name", *_OF_GENERATOR, *Extent.known()}]
+            arguments = {"generator_args": {key: entry.pop(key) for key in own}}
+        entry = reading.merged({"name": name, "generator": method} | arguments, entry)
     if not isinstance(entry, dict) or "generator" not in entry:
         raise BadInput(
             f"A study's generator must be a name, or a table with a generator: {entry!r}."
         )
+    name = entry.get("name") or Path(str(entry["generator"])).name
+    return reading.anchored(entry, folder) | {"name": name}
+
+
+def _with_arguments(table: RawSettings, settings: RawSettings) -> RawSettings:
+    """A user's generator also gets the campaign's `generator_args`, unless they are another's."""
+    method = table["generator"]
+    if generators.is_plugin(str(method)) and settings.get("generator", method) == method:
+        return reading.merged({"generator_args": settings.get("generator_args", {})}, table)
+    return table
+
+
+def _generator(
+    entry: RawSettings, setup: Setup, plan: Study, flags: Mapping[str, Any]
+) -> tuple[str, Setup, Extent]:
     table = dict(entry)
-    name = _name(table) or str(table["generator"])
+    name = str(table.pop("name"))
     own = {key: table.pop(key) for key in Extent.known() if key in table}
     shared = plan.model_dump(include=set(Extent.known()))
     extent = Extent.parse(shared | own | {key: flags[key] for key in shared if key in flags})
@@ -168,30 +187,11 @@ def _generator(
     domain = setup.domain
     if table.get("prior") == "wrong":
         del table["prior"]
-        domain = _with_wrong_priors(domain)
-    campaign = setup.campaign.changed(**table)
-    generators.find(campaign)
-    preferences = {key: table[key] for key in ("prior", "lambda") if key in table}
-    varied = replace(setup, campaign=campaign, domain=Campaign.parse(preferences).adjusted(domain))
-    return name, varied, extent
+        domain = with_wrong_priors(domain, setup.campaign)
+    preferences: RawSettings = {key: table[key] for key in ("prior", "lambda") if key in table}
+    domain = Campaign.parse(preferences).adjusted(domain)
+    return name, replace(with_generator(setup, table), domain=domain), extent
 
 
 def _name(table: RawSettings) -> str | None:
     return str(table.pop("name")) if "name" in table else None
-
-
-def _with_wrong_priors(domain: Domain) -> Domain:
-    opposite: dict[object, str] = {
-        None: "middle",
-        "boundary": "middle",
-        "low": "high",
-        "high": "low",
-    }
-    return Domain(
-        {
-            name: dimension
-            if isinstance(dimension, Seed)
-            else replace(dimension, prior=opposite.get(dimension.prior, "boundary"))
-            for name, dimension in domain.dimensions.items()
-        }
-    )
