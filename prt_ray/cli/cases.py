@@ -44,22 +44,36 @@ def generate(
 
 def init(
     folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path(),
+    robot: Annotated[
+        Path | None,
+        typer.Option("--robot", metavar="MODEL.xml", help="Describe this MuJoCo robot instead."),
+    ] = None,
+    agent: Annotated[
+        str | None, typer.Option("--agent", metavar="POLICY", help="The policy of that robot.")
+    ] = None,
 ) -> None:
-    """Write a commented campaign and custom subject to start from."""
+    """Write a commented campaign to start from, with a custom subject or for a robot."""
     from prt_ray.cli.terminal import say
     from prt_ray.text import command
 
-    templates = Path(__file__).parent.parent / "templates"
-    names = ["campaign.toml", "subject.py"]
+    if bool(robot) != bool(agent):
+        raise BadInput("Give both --robot MODEL.xml and --agent POLICY, or neither.")
+    campaign, advice = folder / "campaign.toml", "Try them:"
+    if robot and agent:
+        from prt_ray.subjects.robot.template import draft
+
+        text, advice = draft(robot, agent, folder)
+        files = {campaign: text.encode()}
+    else:
+        templates = Path(__file__).parent.parent / "templates"
+        files = {p: (templates / p.name).read_bytes() for p in (campaign, folder / "subject.py")}
     try:
-        if taken := [name for name in names if (folder / name).exists()]:
-            raise BadInput(
-                f"{folder / taken[0]} exists, and is never overwritten. Give a new folder."
-            )
+        if taken := [path for path in files if path.exists()]:
+            raise BadInput(f"{taken[0]} exists, and is never overwritten. Give a new folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        for name in names:
-            (folder / name).write_bytes((templates / name).read_bytes())
+        for path, data in files.items():
+            path.write_bytes(data)
     except OSError as error:
         raise BadInput(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
-    say(f"Wrote {' and '.join(str(folder / name) for name in names)}. Try them:")
-    say(f"  {command('launch', folder / names[0])}")
+    say(f"Wrote {' and '.join(map(str, files))}. {advice}")
+    say(f"  {command('launch', campaign)}")

@@ -23,10 +23,16 @@ def replay(
     as_json: o.Json = False,
 ) -> None:
     """Play one case again, and say whether it repeats. This runs any code in the run."""
-    from prt_ray.cli.terminal import say, warn
+    from prt_ray.cli.terminal import Progress, say, warn
     from prt_ray.workflows import replay as workflow
 
-    found = workflow.replay(run, case_id, shrunk, video)
+    with Progress() as progress:
+
+        def watch(step: int, steps: int | None) -> None:
+            line = f"step {step:,}" + (f" of {steps:,}" if steps else "")
+            progress.update(f"Filming {video}", line, step, steps)
+
+        found = workflow.replay(run, case_id, shrunk, video, watch)
     if found.traceback:
         warn(found.traceback)
     if found.video_matches is False:
@@ -45,6 +51,12 @@ def replay(
             f"This machine has {', '.join(found.version_differences)}."
             if found.version_differences
             else "The libraries match, so the CPU differs or the subject is not deterministic."
+        )
+    if found.final_position and not as_json:
+        say(
+            "The robot's root ends at x = {:.2f}, y = {:.2f}, z = {:.2f} m.".format(
+                *found.final_position
+            )
         )
     if video and not as_json:
         say(f"Wrote {video}")

@@ -17,6 +17,7 @@ from prt_ray.subjects.lanes import LanePlan, Lanes
 log = logging.getLogger(__name__)
 
 MOST_LANES = 128
+LANE_MEMORY = 2**29
 LONGEST_WAVE_S = 30.0
 """More lanes make the policy cheaper, but hold each result back until their wave ends."""
 LONGEST_ARRAY_EPISODE = 20_000
@@ -27,6 +28,8 @@ def candidates(loaded: LoadedSetup, episode_s: float) -> Iterator[Callable[[], L
     """The lanes that may suit `loaded`, fastest first. `episode_s` is the plain loop's time."""
     width = int(min(max(LONGEST_WAVE_S / episode_s, 2), MOST_LANES))
     subject, campaign = loaded.subject, loaded.campaign
+    if isinstance(subject, BuiltInSubject):
+        width = min(width, max(LANE_MEMORY // max(subject.env_bytes, 1), 2))
     obstacles = {
         "a custom subject": loaded.setup.is_custom,
         "wrappers": loaded.is_wrapped,

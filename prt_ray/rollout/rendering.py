@@ -1,20 +1,33 @@
 """Filming an episode, on a machine with no screen too."""
 
+import logging
 import math
 import os
 import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from prt_ray.errors import BadInput, describe
+from prt_ray.rollout.plain import Watcher
+from prt_ray.subjects.simulators import root_body, simulation
+from prt_ray.subjects.vary.physics import felt_push
+
+if TYPE_CHECKING:
+    from prt_ray.rollout.follow_view import FollowView
+
+log = logging.getLogger(__name__)
 
 FORMATS = {".mp4": 35, ".gif": 17}
 """The most frames a second in each; a faster environment has frames left out."""
 FINAL_PAUSE_S = 1
+PUSH_S = 0.6
+"""How long a push's arrow stays, though the push itself takes no time."""
+_STRIP = 30
 _PROBE = """
 import mujoco
 model = mujoco.MjModel.from_xml_string("<mujoco/>")
@@ -29,7 +42,7 @@ def mujoco_backend() -> str:
     usual = ["cgl", "glfw"] if sys.platform == "darwin" else ["egl", "osmesa", "glfw"]
     chosen = os.environ.get("MUJOCO_GL")
     for backend in [chosen] if chosen else usual:
-        with suppress(subprocess.SubprocessError):
+        try:
             subprocess.run(
                 [sys.executable, "-P", "-c", _PROBE],
                 env=os.environ | {"MUJOCO_GL": backend},
@@ -37,6 +50,9 @@ def mujoco_backend() -> str:
                 timeout=60,
                 check=True,
             )
+        except subprocess.SubprocessError as error:
+            log.info("MuJoCo cannot render with %s: %r", backend, getattr(error, "stderr", error))
+        else:
             return backend
     cause = f"with MUJOCO_GL={chosen}. Unset it, or install" if chosen else "here. Install"
     raise BadInput(
@@ -45,8 +61,24 @@ def mujoco_backend() -> str:
     )
 
 
+@dataclass(frozen=True)
+class Storyline:
+    """What is known of an episode before it is filmed."""
+
+    steps: int | None
+    ending: str
+    """The verdict in words, for the last frame."""
+    varied: Mapping[str, Any]
+    """Its values of [vary], which may hold a push."""
+
+
 class Camera:
-    """Call it with the environment after each step. The file appears when `finish` succeeds."""
+    """Films one episode into `path`, where the file appears only once it is whole.
+
+    camera = Camera(Path("fall.mp4"))
+    loop.play(request, camera.watcher(storyline, on_step=print))
+    camera.finish()
+    """
 
     def __init__(self, path: Path) -> None:
         if path.suffix.lower() not in FORMATS:
@@ -60,23 +92,29 @@ class Camera:
         self._path = path
         self._scratch = path.absolute().with_name(f".{os.getpid()}{path.suffix.lower()}")
         self._encoder: Any = None
+        self._view: FollowView | None = None
         self._fault: Exception | None = None
-        self._steps = 0
+        self._step = 0
 
-    def __call__(self, env: Any, is_last: bool) -> None:
-        try:
-            if not self._encoder:
-                self._open(env)
-            if is_last or self._steps % self._stride == 0:
-                # It rests on the last frame, where the failure is.
-                for frame in [_frame(env)] * (
-                    math.ceil(FINAL_PAUSE_S * self._fps) if is_last else 1
-                ):
-                    self._encoder.send(frame)
-            self._steps += 1
-        except Exception as error:
-            self._fault = error  # the loop would call it the subject's error
-            raise
+    def watcher(self, storyline: Storyline, on_step: Callable[[int], None]) -> Watcher:
+        """For the plain loop. `on_step` hears how many steps have been filmed."""
+
+        def watch(env: Any, is_last: bool) -> None:
+            try:
+                if not self._step:
+                    self._prepare(env, storyline)
+                if is_last or self._step % self._stride == 0:
+                    frame = self._frame(env, storyline, is_last)
+                    # It rests on the last frame, where the failure is.
+                    pause = math.ceil(FINAL_PAUSE_S * self._steps_per_s / self._stride)
+                    self._write(frame, pause if is_last else 1)
+                    on_step(self._step)
+                self._step += 1
+            except Exception as error:
+                self._fault = error  # the loop would call it the subject's error
+                raise
+
+        return watch
 
     def finish(self) -> None:
         try:
@@ -94,33 +132,85 @@ class Camera:
                 "Its environment must support render_mode='rgb_array'."
             ) from None
         finally:
-            if self._encoder:
-                self._encoder.close()
-            self._scratch.unlink(missing_ok=True)
+            self.close()
 
-    def _open(self, env: Any) -> None:
-        import imageio_ffmpeg
+    def close(self) -> None:
+        """Free the encoder and the view, and drop a film that is not whole."""
+        for part in (self._encoder, self._view):
+            if part:
+                part.close()
+        self._encoder = self._view = None
+        self._scratch.unlink(missing_ok=True)
 
-        if hasattr(env.unwrapped, "mujoco_renderer"):
-            os.environ["MUJOCO_GL"] = mujoco_backend()
-        fps, suffix = env.metadata.get("render_fps") or 30, self._path.suffix.lower()
-        self._stride = math.ceil(fps / FORMATS[suffix])
-        self._fps = fps / self._stride
-        height, width, _ = _frame(env).shape
-        palette = ["-vf", "split[a][b];[a]palettegen[p];[b][p]paletteuse"]
-        gif = {"codec": "gif", "pix_fmt_out": "pal8", "output_params": palette, "quality": None}
-        self._encoder = imageio_ffmpeg.write_frames(
-            str(self._scratch),
-            (width, height),
-            fps=self._fps,
-            ffmpeg_log_level="error",
-            **(gif | {"macro_block_size": 1} if suffix == ".gif" else {"macro_block_size": 2}),
-        )
-        self._encoder.send(None)
+    def _prepare(self, env: Any, storyline: Storyline) -> None:
+        self._steps_per_s = env.metadata.get("render_fps") or 30
+        self._stride = math.ceil(self._steps_per_s / FORMATS[self._path.suffix.lower()])
+        if found := simulation(env):
+            os.environ["MUJOCO_GL"] = backend = mujoco_backend()
+            has_push = bool(storyline.varied.get("push"))
+            if has_push or _needs_following(env.unwrapped, found[0]):
+                from prt_ray.rollout.follow_view import FollowView
+
+                is_free = has_push and _root_freedoms(found[0]) == 6
+                direction = storyline.varied["push_direction"] if is_free else 0.0
+                self._model = found[0]
+                self._view = FollowView(*found, backend, direction)
+
+    def _frame(self, env: Any, storyline: Storyline, is_last: bool) -> np.ndarray:
+        step, varied, push = self._step, storyline.varied, None
+        caption = f"step {step:,}" + (f" of {storyline.steps:,}" if storyline.steps else "")
+        if self._view:
+            if varied.get("push") and 0 <= step - varied["push_step"] <= PUSH_S * self._steps_per_s:
+                push = felt_push(self._model, varied["push"], varied["push_direction"])
+                caption += f", push of {push[0]:.2f} m/s"
+            picture = self._view.frame(push)
+        elif np.ndim(picture := env.render()) != 3:
+            raise TypeError("render() gave no image")
+        caption += f": {storyline.ending}" if is_last else ""
+        return _captioned(picture, caption, step / (storyline.steps or math.inf))
+
+    def _write(self, frame: np.ndarray, times: int) -> None:
+        if not self._encoder:
+            import imageio_ffmpeg
+
+            palette = ["-vf", "split[a][b];[a]palettegen[p];[b][p]paletteuse"]
+            gif = {"codec": "gif", "pix_fmt_out": "pal8", "output_params": palette, "quality": None}
+            is_gif = self._path.suffix.lower() == ".gif"
+            self._encoder = imageio_ffmpeg.write_frames(
+                str(self._scratch),
+                frame.shape[1::-1],
+                fps=self._steps_per_s / self._stride,
+                ffmpeg_log_level="error",
+                **(gif | {"macro_block_size": 1} if is_gif else {"macro_block_size": 2}),
+            )
+            self._encoder.send(None)
+        for _ in range(times):
+            self._encoder.send(frame)
 
 
-def _frame(env: Any) -> np.ndarray:
-    frame = env.render()
-    if np.ndim(frame) != 3:
-        raise TypeError("render() gave no image")
-    return np.ascontiguousarray(frame[..., :3], np.uint8)
+def _needs_following(env: Any, model: Any) -> bool:
+    """If it has no picture of its own, or only Gymnasium's, whose camera a robot walks out of."""
+    if "rgb_array" not in env.metadata.get("render_modes", ()):
+        return True
+    is_stock = type(env).render.__module__ == "gymnasium.envs.mujoco.mujoco_env"
+    has_chosen_camera = is_stock and (env.camera_id, env.camera_name) != (None, None)
+    return is_stock and not has_chosen_camera and _root_freedoms(model) >= 3
+
+
+def _root_freedoms(model: Any) -> int:
+    """6 for a robot that moves freely, and 3 for one that moves in a plane."""
+    return int(model.body_dofnum[root_body(model) or 0])
+
+
+def _captioned(picture: np.ndarray, caption: str, share: float) -> np.ndarray:
+    """`picture` above a strip with the caption and a bar for the share that has been played."""
+    from PIL import Image, ImageDraw, ImageFont
+
+    height, width, _ = picture.shape
+    frame = Image.new("RGB", (width, height + _STRIP), "black")
+    frame.paste(Image.fromarray(np.ascontiguousarray(picture[..., :3], np.uint8)))
+    draw, font = ImageDraw.Draw(frame), ImageFont.load_default(15 if width >= 400 else 10)
+    draw.rectangle((0, height, width, height + 3), "dimgray")
+    draw.rectangle((0, height, width * min(share, 1), height + 3), "deepskyblue")
+    draw.text((6, height + 7), " ".join(caption.split()), "white", font)
+    return np.asarray(frame)

@@ -37,6 +37,8 @@ class BuiltInSubject(Subject):
     width: float | None = None
     """The half-width of the box, if one number gives it. The setting `width` changes it."""
     takes_width = False
+    env_bytes = 0
+    """The memory of one environment, where that is enough to limit the number of lanes."""
     variables: Mapping[str, Variable] = {}
     """Keys of [vary] that `reset` applies itself. They arrive in its case."""
     probe_steps: int | None = 100

@@ -1,16 +1,20 @@
 """Playing one stored case again, from the run folder alone and without Ray."""
 
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import pyarrow.compute as pc
 
 from prt_ray.errors import BadInput
-from prt_ray.records import RESULT_FIELDS
+from prt_ray.records import RESULT_FIELDS, Outcome
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
-from prt_ray.rollout.rendering import Camera
+from prt_ray.rollout.rendering import Camera, Storyline
+from prt_ray.setup import Setup
 from prt_ray.store.run import SHRUNK, Run
 from prt_ray.versions import library_differences, library_versions
 
@@ -28,25 +32,31 @@ class Replay:
     video: str | None
     video_matches: bool | None
     """Rendering can disturb a simulation, so the film is of a second episode."""
+    final_position: list[float] | None
+    """Of a [robot]'s root, in metres: the quickest thing to compare with a loop of one's own."""
 
 
-def replay(location: str, case_id: int, shrunk: bool, video: Path | None) -> Replay:
+def replay(
+    location: str,
+    case_id: int,
+    shrunk: bool,
+    video: Path | None,
+    watch: Callable[[int, int | None], None] = lambda step, steps: None,
+) -> Replay:
+    """`watch` hears how many steps have been filmed, and of how many."""
     run = Run(location)
     row = _shrunk_row(run, case_id) if shrunk else _stored_row(run, case_id)
     camera = Camera(video) if video else None
     setup = run.setup()
     request = Request(case_id, [row[column] for column in run.domain.columns])
-    outcome = PlainLoop(LoadedSetup(setup)).play(request)
-    video_matches = None
-    if camera:
-        loaded = LoadedSetup(
-            setup.changed(case_timeout=FILMING_TIMEOUT_S) if outcome.was_judged else setup
-        )
-        loaded.make_env(render_mode="rgb_array")[0].close()  # refuses here, with its cause
-        loop = PlainLoop(loaded, render_mode="rgb_array")
-        video_matches = loop.play(request, camera).result == outcome.result
-        loop.close()
-        camera.finish()
+    positions: list[list[float]] = []
+
+    def note_position(env: gym.Env, is_last: bool) -> None:
+        if is_last and setup.campaign.robot:
+            positions.append(env.get_wrapper_attr("state").position.tolist())
+
+    outcome = PlainLoop(LoadedSetup(setup)).play(request, note_position)
+    video_matches = camera and _film(camera, setup, request, outcome, watch) == outcome.result
     stored = {name: row[name] for name in RESULT_FIELDS}
     replayed = dict(zip(RESULT_FIELDS, outcome.result, strict=True))
     return Replay(
@@ -58,7 +68,29 @@ def replay(location: str, case_id: int, shrunk: bool, video: Path | None) -> Rep
         outcome.traceback,
         str(video) if video else None,
         video_matches,
+        positions[0] if positions else None,
     )
+
+
+def _film(
+    camera: Camera,
+    setup: Setup,
+    request: Request,
+    outcome: Outcome,
+    watch: Callable[[int, int | None], None],
+) -> tuple[Any, ...]:
+    """The result of the episode that was filmed."""
+    loaded = LoadedSetup(
+        setup.changed(case_timeout=FILMING_TIMEOUT_S) if outcome.was_judged else setup
+    )
+    loaded.make_env(render_mode="rgb_array")[0].close()  # refuses here, with its cause
+    ending = outcome.reason or outcome.verdict
+    storyline = Storyline(outcome.steps, ending, setup.conditions(request.values).varied)
+    loop = PlainLoop(loaded, render_mode="rgb_array")
+    with closing(camera), closing(loop):
+        filmed = loop.play(request, camera.watcher(storyline, lambda n: watch(n, outcome.steps)))
+        camera.finish()
+    return filmed.result
 
 
 def _stored_row(run: Run, case_id: int) -> dict[str, Any]:

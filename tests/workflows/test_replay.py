@@ -36,7 +36,10 @@ def test_a_video_shows_the_episode_on_a_machine_with_no_screen(tmp_path, subject
     stored_run(tmp_path / "run", subject, 1, agent=None, max_steps=12)
     headless = {key: value for key, value in os.environ.items() if key != "DISPLAY"}
     done = cli("replay", "run", 0, "--video", video, cwd=tmp_path, env=headless)
-    assert "hash matches" in done.stdout and not done.stderr
+    assert "hash matches" in done.stdout and all(
+        "Filming" in line for line in done.stderr.splitlines()
+    )
+    assert "step 0 of" in done.stderr
     _, *frames = imageio_ffmpeg.read_frames(str(tmp_path / video))
     assert (
         len(frames) > 10

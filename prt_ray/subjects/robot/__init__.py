@@ -41,6 +41,7 @@ class Robot(BuiltInSubject):
                 "'prt-ray init --robot MODEL.xml --agent POLICY' writes a campaign with one."
             )
         self._robot = model.RobotModel(campaign.robot, self.code.folder)
+        self.env_bytes = self._robot.model.nbuffer
         self.width = campaign.width or self.width
         self.domain = dict.fromkeys(env.offset_names(self._robot), Real(-self.width, self.width))
         self.variables = {

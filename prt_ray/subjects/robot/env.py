@@ -46,7 +46,7 @@ class RobotEnv(gym.Env):
         self.data = mujoco.MjData(self.model)
         self.state = self._start({})
         self.oracles = oracles(robot, self.state, max_steps)
-        self.inputs = Observation(robot, code, self.state)
+        self.inputs = Observation(robot, robot.settings, code, self.state)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (self.inputs.size,), np.float32)
         self.action_space = gym.spaces.Box(-np.inf, np.inf, (robot.joints.count,), np.float32)
         self.metadata = {"render_modes": [], "render_fps": 1 / robot.step_s}
@@ -78,7 +78,7 @@ class RobotEnv(gym.Env):
             margin, reason = oracle.judge(state)
             self._margin = min(self._margin, margin)
             failure = failure or (reason if margin < 0 else None)
-        forwards, sideways, _ = state.tracking_error.tolist()
+        forwards, sideways, _ = state.tracking_error
         reward = math.exp(-(forwards * forwards + sideways * sideways) / TRACKING_WIDTH)
         info = {"failure": failure, "margin": self._margin, "position": state.position}
         return self._observer.observe(state), reward, bool(failure), False, info

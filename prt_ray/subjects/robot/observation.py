@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from prt_ray.campaign.code import Code
-from prt_ray.campaign.robot import EntrySettings
+from prt_ray.campaign.robot import EntrySettings, RobotSettings
 from prt_ray.errors import BadInput
 from prt_ray.subjects.robot import mjcf
 from prt_ray.subjects.robot.joints import one_axis_joint
@@ -63,8 +63,10 @@ class Entry:
 class Observation:
     """The layout of the policy's input. `Observer` fills it in during an episode."""
 
-    def __init__(self, robot: RobotModel, code: Code, start: RobotState) -> None:
-        self.settings = settings = robot.settings
+    def __init__(
+        self, robot: RobotModel, settings: RobotSettings, code: Code, start: RobotState
+    ) -> None:
+        self.settings = settings
         self.entries = [
             Entry(given, f"Entry {number} of robot.observation ({given.name})", robot, code, start)
             for number, given in enumerate(settings.observation, 1)
@@ -73,6 +75,7 @@ class Observation:
             np.concatenate([getattr(entry, name) for entry in self.entries])
             for name in ("noise", "clip", "scale")
         )
+        self.is_clipped = bool(np.isfinite(self.clip).any())
         self.size = settings.history * sum(e.size * e.given.history for e in self.entries)
         if not 0 < self.size <= MOST_VALUES:
             raise BadInput(
@@ -124,7 +127,9 @@ class Observer:
                 if settings.noise_shape == "uniform"
                 else self._random.standard_normal(len(frame))
             )
-        frame = frame.clip(-observation.clip, observation.clip) * observation.scale
+        if observation.is_clipped:
+            frame = frame.clip(-observation.clip, observation.clip)
+        frame *= observation.scale
         if limit := settings.observation_clip:
             frame = frame.clip(-limit, limit)
         if self._frames is None:

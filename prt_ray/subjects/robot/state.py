@@ -70,8 +70,11 @@ class RobotState:
         self.tracking_error = self._tracking_error()
         """The velocity forwards, to the left and about the vertical, less the command."""
 
-    def _tracking_error(self) -> np.ndarray:
-        heading = math.atan2(self.rotation[1, 0], self.rotation[0, 0])
+    def _tracking_error(self) -> tuple[float, float, float]:
+        # In plain floats, since NumPy takes several times as long for three numbers.
+        (ahead_x, _, _), (ahead_y, _, _), up = self.rotation.tolist()
+        heading = math.atan2(ahead_y, ahead_x)
         (x, y, _), cos, sin = self.linear_velocity.tolist(), math.cos(heading), math.sin(heading)
-        turning = self.rotation[2] @ self.angular_velocity
-        return np.array([cos * x + sin * y, cos * y - sin * x, turning]) - self.command
+        turning = sum(a * b for a, b in zip(up, self.angular_velocity.tolist(), strict=True))
+        forwards, left, yaw = self.command.tolist()
+        return cos * x + sin * y - forwards, cos * y - sin * x - left, turning - yaw

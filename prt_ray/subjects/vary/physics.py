@@ -101,6 +101,13 @@ def _lack(key: str, model: Any) -> str | None:
     return None
 
 
+def felt_push(model: Any, speed: float, direction: float) -> tuple[float, float]:
+    """The speed and direction that the root gains. A planar robot takes only a part of a push."""
+    axes = np.array([(x, y) for _, x, y in _horizontal_axes(model)])
+    x, y = speed * (axes @ [math.cos(direction), math.sin(direction)]) @ axes
+    return math.hypot(x, y), math.atan2(y, x)
+
+
 def _horizontal_axes(model: Any) -> list[tuple[int, float, float]]:
     """Each of the root's velocities that a push changes, and the x and y of its direction."""
     if (root := root_body(model)) is None:
