@@ -53,11 +53,8 @@ def replay(
             else "The libraries match, so the CPU differs or the subject is not deterministic."
         )
     if found.final_position and not as_json:
-        say(
-            "The robot's root ends at x = {:.2f}, y = {:.2f}, z = {:.2f} m.".format(
-                *found.final_position
-            )
-        )
+        x, y, z = found.final_position
+        say(f"The robot's root ends at x = {x:.2f}, y = {y:.2f}, z = {z:.2f} m.")
     if video and not as_json:
         say(f"Wrote {video}")
     raise typer.Exit(0 if found.matches else 1)

@@ -35,7 +35,7 @@ class FollowView:
         self._pose()
         self._centre, self._size = self._bounds()
         self._radius = self._size
-        self._colours = {body: self._colour(body) for body in self._bodies}
+        self._colours = {body: self._colour(body) for body in self._bodies.tolist()}
         is_shown = (model.geom_group < _SHOWN_GROUPS) & (model.geom_rgba[:, 3] > 0)
         drawn = np.isin(self._bodies, model.geom_bodyid[is_shown])
         self._is_skeleton = drawn.mean() < 0.5

@@ -56,7 +56,9 @@ def replay(
             positions.append(env.get_wrapper_attr("state").position.tolist())
 
     outcome = PlainLoop(LoadedSetup(setup)).play(request, note_position)
-    video_matches = camera and _film(camera, setup, request, outcome, watch) == outcome.result
+    video_matches = None
+    if camera:
+        video_matches = _film(camera, setup, request, outcome, watch) == outcome.result
     stored = {name: row[name] for name in RESULT_FIELDS}
     replayed = dict(zip(RESULT_FIELDS, outcome.result, strict=True))
     return Replay(
