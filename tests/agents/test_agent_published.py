@@ -55,6 +55,7 @@ def test_scores_as_published(reference, path, env_id, episodes, mean, deviation)
     returns = [episode_return(agent, env_id, seed) for seed in range(episodes)]
     # Another CPU rounds differently and so draws other episodes: allow two standard errors.
     assert np.mean(returns) == pytest.approx(mean, abs=1 + 2 * deviation / episodes**0.5)
+    assert not agent.notes
 
 
 @pytest.mark.parametrize(
@@ -70,6 +71,7 @@ def test_the_papers_agents_load(reference, name, subject, algorithm):
     agent = load(reference / "agents/paper" / name)
     agent.check(gym.make(BUNDLED[subject]))
     assert agent.description == algorithm
+    assert not agent.notes
 
 
 def test_the_papers_agent_that_lost_its_normaliser_is_refused(reference):
@@ -82,7 +84,8 @@ def test_a_bundled_agent_loads_in_sb3_and_acts_the_same(name, env_id):
     folder = agents.bundled(name)
     env = VecNormalize.load(folder / "vecnormalize.pkl", DummyVecEnv([lambda: gym.make(env_id)]))
     expected = play_with_sb3(PPO.load(folder / "model.zip"), env)
-    assert bits(play(load(folder), gym.make(env_id))) == bits(expected)
+    assert bits(play(agent := load(folder), gym.make(env_id))) == bits(expected)
+    assert not agent.notes
 
 
 @pytest.mark.parametrize("name", BUNDLED)

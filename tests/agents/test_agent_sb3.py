@@ -3,6 +3,7 @@
 import pickle
 from functools import partial
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -13,20 +14,23 @@ from agent_kit import (
     VECTOR,
     Noise,
     bits,
+    checked,
     load,
     play,
     play_with_sb3,
     save,
     save_normalised,
+    save_on,
     with_settings,
     with_weights,
 )
 from gymnasium import spaces
-from sb3_contrib import ARS, QRDQN, TQC, TRPO, RecurrentPPO
+from sb3_contrib import ARS, QRDQN, TQC, TRPO, CrossQ, RecurrentPPO
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
-from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 from torch import nn
 
 from prt_ray import agents
@@ -59,6 +63,7 @@ MLPS = [
     case("SAC", SAC, policy_kwargs=SMALL | {"n_critics": 3, "share_features_extractor": True}),
     case("SAC gSDE", SAC, use_sde=True, policy_kwargs=dict(SMALL)),
     case("TQC", TQC, policy_kwargs={"net_arch": {"pi": [16], "qf": [8]}}),
+    case("CrossQ", CrossQ, policy_kwargs=dict(SMALL)),
     case("TD3", TD3, policy_kwargs=dict(SMALL)),
     case("DDPG", DDPG, policy_kwargs=dict(SMALL)),
     case("DQN", DQN, actions=CHOICE),
@@ -84,7 +89,7 @@ OTHERS = [
 
 
 @pytest.mark.parametrize(("algorithm", "make_env", "settings"), MLPS + OTHERS)
-def test_acts_as_sb3_does(algorithm, make_env, settings, tmp_path, request, recwarn):
+def test_acts_as_sb3_does_alone_and_at_every_batch_size(algorithm, make_env, settings, tmp_path, request, recwarn):
     save(tmp_path / "a.zip", algorithm, make_env, **settings)
     expected = play_with_sb3(algorithm.load(tmp_path / "a.zip"), DummyVecEnv([make_env]))
     recwarn.clear()
@@ -92,16 +97,15 @@ def test_acts_as_sb3_does(algorithm, make_env, settings, tmp_path, request, recw
     assert bits(play(agent, make_env())) == bits(expected)
     assert agent.description == request.node.callspec.id.split()[0]
     assert not recwarn
-
-
-@pytest.mark.parametrize(("algorithm", "make_env", "settings"), MLPS)
-def test_every_batch_size_has_the_bits_of_predict(algorithm, make_env, settings, tmp_path):
-    save(tmp_path / "a.zip", algorithm, make_env, **settings)
-    agent, env = load(tmp_path), make_env()
-    observations = np.stack([env.reset(seed=seed)[0] for seed in range(19)])
-    expected, batch = bits(map(agent.policy(), observations)), agent.batch_policy(19)
-    for count in range(1, 20):
-        assert bits(batch(observations[-count:])) == expected[-count:]
+    assert not agent.notes
+    batch = agent.batch_policy(19)
+    assert (batch is None) == any(request.node.callspec.id == other.id for other in OTHERS)
+    if batch:
+        env = make_env()
+        observations = np.stack([env.reset(seed=seed)[0] for seed in range(19)])
+        expected = bits(map(agent.policy(), observations))
+        for count in range(1, 20):
+            assert bits(batch(observations[-count:])) == expected[-count:]
 
 
 def test_a_form_that_changes_a_bit_is_not_used(monkeypatch):
@@ -230,3 +234,96 @@ def test_a_misfit_names_its_likely_cause(env, message, tmp_path):
     save(tmp_path / "a.zip")
     with pytest.raises(BadInput, match=message):
         load(tmp_path).check(env)
+
+
+def sloppy(space, change):
+    """An environment whose observations are not quite what its space declares."""
+    return gym.wrappers.TransformObservation(Noise(space), change, space)
+
+
+@pytest.mark.parametrize(
+    ("space", "change", "settings"),
+    [
+        (spaces.Box(-9, 9, (5,)), lambda x: np.float64(x) / 3 + 999, {"normalise": {}}),
+        (spaces.Box(-9, 9, (5,), np.int32), lambda x: x / 2, {}),
+        (spaces.Box(-9, 9, (5,)), lambda x: x.tolist(), {"normalise": {}}),
+        (spaces.Box(-9, 9, (1,)), lambda x: x.item(), {}),
+        (spaces.Dict(a=VECTOR), lambda x: x | {"extra": 1}, {"policy": "MultiInputPolicy"}),
+    ],
+    ids=["float64", "fractions", "list", "number", "extra key"],
+)
+def test_observations_take_the_form_of_their_space(space, change, settings, tmp_path):
+    model = save(tmp_path / "a.zip", make_env=partial(sloppy, space, change), **settings)
+    if normaliser := model.get_vec_normalize_env():
+        normaliser.training = False
+        normaliser.save(tmp_path / "vecnormalize.pkl")
+    expected = bits(play_with_sb3(model, model.get_env()))
+    assert bits(play(load(tmp_path), sloppy(space, change))) == expected
+
+
+def test_a_stored_run_keeps_its_uncast_observations_and_its_arrays_as_actions(tmp_path):
+    space = spaces.Box(-9, 9, (5,), np.int32)
+    model = save(tmp_path / "a.zip", make_env=partial(Noise, space))
+    stored = agents.load(agents.gather(tmp_path, None), behave_as="0.1.0")
+    checked(stored, Noise(space))
+    seen = np.full(5, 0.5)
+    assert bits([stored.policy()(seen)]) == bits([model.predict(seen, deterministic=True)[0]])
+    save(tmp_path / "a.zip", make_env=partial(Noise, VECTOR, CHOICE))
+    for behave_as, kind in (("0.1.0", np.ndarray), (None, np.int64)):
+        agent = agents.load(agents.gather(tmp_path, None), behave_as=behave_as)
+        assert type(play(agent, Noise(VECTOR, CHOICE))[0]) is kind
+
+
+def notes_of(agent, env):
+    checked(agent, env)
+    return " ".join(agent.notes)
+
+
+def test_a_normalising_wrapper_in_training_gets_a_note_whose_advice_works(tmp_path):
+    env = gym.wrappers.NormalizeObservation(Noise())
+    model = save(tmp_path / "a.zip", make_env=lambda: env)
+    assert "NormalizeObservation may have normalised" in notes_of(load(tmp_path), Noise())
+    env.update_running_mean = False
+    (tmp_path / "stats").write_bytes(pickle.dumps(env.get_wrapper_attr("obs_rms")))
+    agent = load(tmp_path, str(tmp_path / "stats"))
+    assert bits(play(agent, Noise())) == bits(play_with_sb3(model, model.get_env()))
+
+
+def test_a_last_observation_out_of_bounds_gets_a_note(tmp_path):
+    make_env = partial(Noise, spaces.Box(7, 8, (5,)))
+    save(tmp_path / "a.zip", SAC, make_env, normalise={}, policy_kwargs=dict(SMALL))
+    assert "may have been normalised" in notes_of(load(tmp_path), make_env())
+
+
+def test_a_normaliser_that_disagrees_with_the_zip_gets_a_note(tmp_path):
+    save_normalised(tmp_path / "needy/a.zip", tmp_path / "own.pkl")
+    save(tmp_path / "plain/a.zip")
+    VecNormalize(DummyVecEnv([Noise])).save(tmp_path / "new.pkl")
+    for folder, normaliser, words in [
+        ("needy", "none", "is played without a normaliser"),
+        ("needy", tmp_path / "new.pkl", "never seen an observation"),
+        ("plain", tmp_path / "own.pkl", "trained without VecNormalize"),
+    ]:
+        assert words in notes_of(load(tmp_path / folder, str(normaliser)), Noise())
+
+
+@pytest.mark.parametrize(
+    ("trained", "played", "is_noted"), [(4, 200, True), (4, 4, False), (4, 3, False)]
+)
+def test_episodes_that_were_cut_off_in_training_get_a_note(trained, played, is_noted, tmp_path):
+    env = Monitor(gym.make("Pendulum-v1", max_episode_steps=trained))
+    PPO("MlpPolicy", env, n_steps=16, batch_size=16, n_epochs=1).learn(16).save(tmp_path / "a.zip")
+    notes = notes_of(load(tmp_path), gym.make("Pendulum-v1", max_episode_steps=played))
+    assert (f"max_steps={trained}" in notes) == is_noted
+
+
+@pytest.mark.parametrize("stack", [None, "below", "above"])
+def test_clipped_names_the_entries_of_a_raw_observation(stack, tmp_path):
+    below = DummyVecEnv([Noise])
+    normaliser = VecNormalize(VecFrameStack(below, 2) if stack == "below" else below)
+    save_on(VecFrameStack(normaliser, 2) if stack == "above" else normaliser, tmp_path / "a.zip")
+    normaliser.save(tmp_path / "vecnormalize.pkl")
+    (tmp_path / "config.yml").write_text("frame_stack: 2" if stack else "")
+    observation = np.array([0, 999, 0, -999, 0.0])
+    assert load(tmp_path).clipped(observation) == ["observation[1]", "observation[3]"]
+    assert load(tmp_path, "none").clipped(observation) == []
