@@ -10,13 +10,13 @@ import yaml
 
 from prt_ray import limits
 from prt_ray.agents.args import AgentArgs
-from prt_ray.agents.errors import listed
 from prt_ray.agents.formats import format_of
 from prt_ray.agents.formats.sb3.checkpoint import Checkpoint
 from prt_ray.agents.formats.signature import Signature
 from prt_ray.agents.normaliser import NORMALISER, Normaliser, read_normaliser
 from prt_ray.agents.zoo import ARGS, CONFIG, ENV_KWARGS, ZooConfig
 from prt_ray.errors import BadInput
+from prt_ray.text import listed
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ def _zoo_folders(model: Path, checkpoint: Checkpoint | None) -> list[Path]:
         return orphans if checkpoint and is_alone else []
     if len(folders) > 1:
         raise BadInput(
-            f"Several Zoo configs lie beside {model}: in {listed(folders)}. Move the agent and "
+            f"Several Zoo configs lie beside {model}: in {_listed(folders)}. Move the agent and "
             "its own config to a folder of their own."
         )
     return folders
@@ -115,7 +115,7 @@ def _find_normaliser(
     in_zoo_folder = [path for path in nearby if path.parent != model.parent]
     candidates = namesakes or in_zoo_folder or _unclaimed(nearby, model)
     if len(candidates) > 1:
-        raise BadInput(f"Several normalisers lie beside {model}: {listed(candidates)}. {_CHOOSE}")
+        raise BadInput(f"Several normalisers lie beside {model}: {_listed(candidates)}. {_CHOOSE}")
     if not candidates:
         _refuse_if_lost(model, checkpoint, needed, nearby)
         return None
@@ -135,8 +135,8 @@ def _refuse_if_lost(
     around = [*sorted(folder.parent.glob("*.pkl")), *sorted(folder.glob("*/*.pkl"))]
     around = [path for path in around if _may_be_normaliser(path)]
     if needed:
-        others = f" These belong to other checkpoints: {listed(claimed)}." if claimed else ""
-        others += f" One of these may be its own: {listed(around)}." if around else ""
+        others = f" These belong to other checkpoints: {_listed(claimed)}." if claimed else ""
+        others += f" One of these may be its own: {_listed(around)}." if around else ""
         raise BadInput(
             f"The agent {model} was trained with a VecNormalize normaliser, and none for it lies "
             f"beside it.{others} Without it the agent would fail everywhere. {_CHOOSE}"
@@ -146,7 +146,7 @@ def _refuse_if_lost(
     else:  # It may have been exported from a Zoo run, with or without the normaliser inside.
         likely = [p for p in around if p.parent.parent == folder and (p.parent / CONFIG).is_file()]
     if likely:
-        raise BadInput(f"The agent {model} may need the normaliser {listed(likely)}. {_CHOOSE}")
+        raise BadInput(f"The agent {model} may need the normaliser {_listed(likely)}. {_CHOOSE}")
 
 
 def _is_close_fit(path: Path, checkpoint: Checkpoint) -> bool:
@@ -204,3 +204,7 @@ def _unclaimed(normalisers: list[Path], model: Path) -> list[Path]:
         for path in normalisers
         if _words(path) not in others and "steps" not in _words(path) & _words(model)
     ]
+
+
+def _listed(paths: list[Path]) -> str:
+    return listed([str(path) for path in paths])

@@ -1,6 +1,6 @@
 """The refusals that several loaders share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from prt_ray.errors import BadInput, describe
@@ -29,8 +29,3 @@ def reading(what: str, fix: str = "Copy or save it again.") -> Iterator[None]:
         raise
     except Exception as error:
         raise BadInput(f"{what} cannot be read ({describe(error)}). {fix}") from error
-
-
-def listed(things: Iterable[object]) -> str:
-    names = [str(thing) for thing in things]
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

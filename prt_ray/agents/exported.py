@@ -53,7 +53,7 @@ class ExportedAgent(SavedAgent):
         except BadInput:
             raise
         except Exception as error:
-            hint = wrapper_hint(self._input_shape, observations.shape) or f" ({describe(error)})"
+            hint = wrapper_hint(self._input_shape, env) or f" ({describe(error)})"
             got = describe_space(observations)
             raise misfit("observations", self._expects, got, env, hint) from error
         self._actions, self._bounds = actions, action_bounds(env)

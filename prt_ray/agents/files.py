@@ -8,13 +8,14 @@ from typing import Any
 from prt_ray import limits
 from prt_ray.agents import archives
 from prt_ray.agents.companions import companions
-from prt_ray.agents.errors import listed, reading
+from prt_ray.agents.errors import reading
 from prt_ray.agents.formats import SB3, foreign, format_of
 from prt_ray.agents.formats.sb3.checkpoint import Checkpoint
 from prt_ray.agents.formats.signature import Signature
 from prt_ray.agents.normaliser import NORMALISER
 from prt_ray.agents.zoo import CONFIG
 from prt_ray.errors import BadInput, did_you_mean
+from prt_ray.text import listed
 
 __all__ = ["NORMALISER", "SB3_MODEL", "bundled", "gather"]
 
@@ -108,7 +109,8 @@ def _find_model(path: Path, choose: str = "Name one.") -> Path:
     # The Zoo's final model has a folder of the same name; the others are snapshots on the way.
     models = [model for model in models if (model.with_suffix("") / CONFIG).is_file()] or models
     if len(models) > 1:
-        raise BadInput(f"The folder {path} holds several agents: {listed(models)}. {choose}")
+        names = listed([str(model) for model in models])
+        raise BadInput(f"The folder {path} holds several agents: {names}. {choose}")
     if models:
         return models[0]
     for file in (file for files in levels for file in files):

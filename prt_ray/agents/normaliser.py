@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
@@ -13,7 +14,7 @@ from prt_ray.agents import pickles
 from prt_ray.agents.archives import open_zip
 from prt_ray.agents.args import AgentArgs
 from prt_ray.agents.errors import reading
-from prt_ray.agents.spaces import describe_space, parts_of
+from prt_ray.agents.spaces import describe_space, parts_of, wrapper_hint
 from prt_ray.errors import BadInput
 
 NORMALISER = "vecnormalize.pkl"
@@ -80,19 +81,22 @@ class Normaliser:
         shapes = {key: part.shape for key, part in parts_of(space).items()}
         return all(shapes.get(key) == scale.mean.shape for key, scale in self.scales.items())
 
-    def check(self, space: spaces.Space, hint: str = "") -> None:
-        """Raise BadInput unless it is for observations of this shape."""
-        if not self.fits(space):
-            shapes = ", ".join(
-                f"{scale.mean.shape}" + ("" if key is None else f" under '{key}'")
-                for key, scale in self.scales.items()
-            )
-            raise BadInput(
-                f"The normaliser is for observations of shape {shapes}, but these are "
-                f"{describe_space(space)}. Give the agent's own with `--vecnormalize PATH`, or "
-                "`--vecnormalize none` if it had none, and use the environment that it was trained "
-                f"on.{hint}"
-            )
+    def check(self, env: gym.Env, *inner: gym.Env) -> None:
+        """Raise BadInput unless it fits `env`. The hint may also concern an `inner` environment."""
+        if self.fits(env.observation_space):
+            return
+        shapes = ", ".join(
+            f"{scale.mean.shape}" + ("" if key is None else f" under '{key}'")
+            for key, scale in self.scales.items()
+        )
+        shape = self.scales[None].mean.shape if None in self.scales else None
+        hint = next(filter(None, (wrapper_hint(shape, each) for each in (env, *inner))), "")
+        raise BadInput(
+            f"The normaliser is for observations of shape {shapes}, but these are "
+            f"{describe_space(env.observation_space)}. Give the agent's own with `--vecnormalize "
+            "PATH`, or `--vecnormalize none` if it had none, and use the environment that it was "
+            f"trained on.{hint}"
+        )
 
 
 def read_normaliser(

@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from prt_ray.agents.base import Agent
 from prt_ray.agents.normaliser import NORMALISER, Normaliser, read_normaliser
-from prt_ray.agents.spaces import as_declared, wrapper_hint, wrappers_of
+from prt_ray.agents.spaces import as_declared, wrappers_of
 from prt_ray.agents.trained import training
 from prt_ray.agents.wrappers import Normalise, TimeFeature
 from prt_ray.agents.zoo import CONFIG, ZooConfig
@@ -62,18 +62,17 @@ class SavedAgent(Agent):
         if self._normaliser.fits(env.observation_space):
             as_vec_env = not self._as_0_1_0
             return self._stack(Normalise(env, self._normaliser, as_vec_env, keep_dtype=as_vec_env))
-        return Normalise(self._stack(env), self._normaliser)
+        stacked = self._stack(env)
+        self._normaliser.check(stacked, env)
+        return Normalise(stacked, self._normaliser)
 
     def check(self, env: gym.Env) -> None:
         super().check(env)
-        space = env.observation_space
         # 0.1.0 passed observations on as they came.
         if (self.always_casts or self._normaliser) and not self._as_0_1_0:
-            self._space = space
+            self._space = env.observation_space
         if self._normaliser and not self._stack:
-            scale = self._normaliser.scales.get(None)
-            hint = wrapper_hint(scale.mean.shape, space.shape) if scale else ""
-            self._normaliser.check(space, hint)
+            self._normaliser.check(env)
         if self._normaliser and self._normaliser.note:
             self.note(self._normaliser.note)
         steps = env.spec and env.spec.max_episode_steps

@@ -1,5 +1,6 @@
 """Whether an agent's spaces fit an environment's, and how to say that they do not."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -76,7 +77,7 @@ def check_spaces(observations: spaces.Space, actions: spaces.Space, env: gym.Env
             describe_space(observations),
             describe_space(env.observation_space),
             env,
-            wrapper_hint(observations.shape, env.observation_space.shape),
+            wrapper_hint(observations.shape, env),
         )
     if not _same_form(actions, env.action_space):
         raise misfit("actions", describe_space(actions), describe_space(env.action_space), env)
@@ -120,13 +121,14 @@ def _can_observe(expected: spaces.Space, got: spaces.Space) -> bool:
     return _same_form(expected, got)
 
 
-def wrapper_hint(expected: tuple[int, ...] | None, got: tuple[int, ...] | None) -> str:
-    """A sentence on the wrapper that would turn one shape of observation into the other."""
-    match expected, got:
-        case (wanted,), (given,) if wanted == given + 1:
+def wrapper_hint(expected: tuple[int, ...] | None, env: gym.Env) -> str:
+    """A sentence on the wrapper that would give the observations of `env` the expected shape."""
+    stacked = math.prod(getattr(wrapper, "n_stack", 1) for wrapper in wrappers_of(env))
+    match expected, env.observation_space.shape:
+        case (wanted,), (given,) if wanted == given + stacked:
             setting = "env_wrapper: sb3_contrib.common.wrappers.TimeFeatureWrapper"
         case (wanted,), (given,) if wanted > given > 0 and wanted % given == 0:
-            setting = f"frame_stack: {wanted // given}"
+            setting = f"frame_stack: {stacked * wanted // given}"
         case (frames, wanted), (given,) if wanted == given:
             wrapper = f"gymnasium.wrappers.FrameStackObservation: {{stack_size: {frames}}}"
             setting = f"env_wrapper: {{{wrapper}}}"

@@ -27,7 +27,6 @@ class Normalise(gym.ObservationWrapper):
         self, env: gym.Env, normaliser: Normaliser, cast: bool = True, keep_dtype: bool = False
     ) -> None:
         super().__init__(env)
-        normaliser.check(env.observation_space)
         self._normaliser, self._cast = normaliser, cast
         parts = parts_of(env.observation_space)
         for key, scale in normaliser.scales.items():
@@ -54,7 +53,7 @@ class FrameStack(gym.ObservationWrapper):
 
     def __init__(self, env: gym.Env, n_stack: int, channels_order: str | None = None) -> None:
         super().__init__(env)
-        self._axes, self._blank = {}, {}
+        self.n_stack, self._axes, self._blank = n_stack, {}, {}
         stacked: dict[Any, spaces.Space] = {}
         for key, space in parts_of(env.observation_space).items():
             if not isinstance(space, spaces.Box):

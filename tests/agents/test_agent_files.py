@@ -190,8 +190,9 @@ REWRAPPED = {
         ),
         "s.pkl": stats,
     },
-    "from the hub": lambda model, stats: {"ppo-E-v0.zip": model, "vec_normalize.pkl": stats}
-    | prefixed("ppo-E-v0/", members(model)),
+    "from the hub": lambda model, stats: (
+        {"ppo-E-v0.zip": model, "vec_normalize.pkl": stats} | prefixed("ppo-E-v0/", members(model))
+    ),
 }
 
 

@@ -89,7 +89,9 @@ OTHERS = [
 
 
 @pytest.mark.parametrize(("algorithm", "make_env", "settings"), MLPS + OTHERS)
-def test_acts_as_sb3_does_alone_and_at_every_batch_size(algorithm, make_env, settings, tmp_path, request, recwarn):
+def test_acts_as_sb3_does_alone_and_at_every_batch_size(
+    algorithm, make_env, settings, tmp_path, request, recwarn
+):
     save(tmp_path / "a.zip", algorithm, make_env, **settings)
     expected = play_with_sb3(algorithm.load(tmp_path / "a.zip"), DummyVecEnv([make_env]))
     recwarn.clear()

@@ -31,7 +31,7 @@ from torch import nn
 from prt_ray import agents
 from prt_ray.errors import BadInput
 from prt_ray.rollout.loaded import Request
-from prt_ray.rollout.self_check import self_check
+from prt_ray.rollout.plain import PlainLoop
 
 RAW = {"normalize": False}
 
@@ -225,8 +225,8 @@ def test_one_network_gives_the_same_verdicts_on_cartpole_in_four_formats(tmp_pat
     results = []
     for path in (bundled / "model.zip", *(tmp_path / n for n in ("a.onnx", "a.pt", "a.pth"))):
         normaliser = str(bundled / "vecnormalize.pkl")
-        runner, _ = self_check(loaded_setup("cartpole", agent=str(path), vecnormalize=normaliser))
-        outcomes = runner.play(Request(key, case) for key, case in enumerate(cases.tolist()))
-        results.append([(outcomes[key].verdict, outcomes[key].steps) for key in range(len(cases))])
+        loop = PlainLoop(loaded_setup("cartpole", agent=str(path), vecnormalize=normaliser))
+        outcomes = [loop.play(Request(None, case)) for case in cases.tolist()]
+        results.append([(outcome.verdict, outcome.steps) for outcome in outcomes])
     assert results[1:] == [results[0]] * 3
     assert {verdict for verdict, _ in results[0]} == {"pass", "fail"}

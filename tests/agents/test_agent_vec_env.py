@@ -21,6 +21,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 from support import loaded_setup
 
 from prt_ray.errors import BadInput
+from prt_ray.rollout import lanes
 from prt_ray.rollout.loaded import Request
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.self_check import self_check
@@ -33,7 +34,12 @@ ENV_ARGS = {
 }
 TIME_FEATURE = "sb3_contrib.common.wrappers.TimeFeatureWrapper"
 RESCALE = {"gymnasium.wrappers.RescaleAction": {"min_action": -1.0, "max_action": 1.0}}
-CAUSES = {"normaliser": "normali", "stack": "frame_stack", "time": "TimeFeature", "rescale": "Rescale"}
+CAUSES = {
+    "normaliser": "normali",
+    "stack": "frame_stack",
+    "time": "TimeFeature",
+    "rescale": "Rescale",
+}
 
 
 @dataclass
@@ -131,6 +137,14 @@ def play_stock(model, started, env, case):
         action, memory = model.predict(observation, memory, is_over, deterministic=True)
         observation, _, is_over, _ = env.step(action)
     return "fail" if verdict < 0 else "pass", len(rewards), float(np.cumsum(rewards)[-1])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_lanes():
+    """Fewer than the cases, so that a lane is used again."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lanes, "MOST_LANES", 3)
+        yield
 
 
 @pytest.mark.filterwarnings("ignore")

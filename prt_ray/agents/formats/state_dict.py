@@ -17,13 +17,14 @@ from torch import nn
 
 from prt_ray.agents.args import AgentArgs
 from prt_ray.agents.base import GIVE_STATISTICS, BatchPolicy
-from prt_ray.agents.errors import listed, reading
+from prt_ray.agents.errors import reading
 from prt_ray.agents.exact import Layer, batched
 from prt_ray.agents.exported import ExportedAgent, Network
 from prt_ray.agents.normaliser import Normaliser, Scale
 from prt_ray.agents.spaces import action_bounds
 from prt_ray.agents.weights import Weights, plain_name, read_tensors, require_sound
 from prt_ray.errors import BadInput, did_you_mean
+from prt_ray.text import listed
 
 _ACTIVATIONS = {
     layer.__name__.lower(): layer
@@ -245,7 +246,7 @@ def _layer_names(weights: Weights, chosen: list[str] | None) -> list[str]:
             numbered.sort(key=_number)
         if len({_number(b) - _number(a) == 1 for a, b in itertools.pairwise(numbered)}) > 1:
             raise BadInput(
-                f"The layers {listed(n[:-1] for n in numbered)} are numbered unevenly, so some "
+                f"The layers {listed([n[:-1] for n in numbered])} are numbered unevenly, so some "
                 f"have an activation between them and some have none. {_EXPORT}"
             )
         ordered += numbered
