@@ -169,11 +169,10 @@ def _leaves(path: Path, checkpoint: Checkpoint, at_most: float, unknown: bool) -
         return unknown
     as_is = normalised = 0.0
     for key, scale in normaliser.scales.items():
-        if key not in raw or key not in seen or raw[key].shape[1:] != scale.mean.shape:
+        if not all(key in x and x[key].shape[1:] == scale.mean.shape for x in (raw, seen)):
             return False
-        newest = seen[key][..., -raw[key].shape[-1] :].astype(float)  # Frames may be stacked.
-        as_is += abs(newest - raw[key]).sum()
-        normalised += abs(newest - scale(raw[key])).sum()
+        as_is += abs(seen[key].astype(float) - raw[key]).sum()
+        normalised += abs(seen[key].astype(float) - scale(raw[key])).sum()
     return normalised <= at_most * as_is
 
 

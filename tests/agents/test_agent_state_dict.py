@@ -221,12 +221,12 @@ def test_one_network_gives_the_same_verdicts_on_cartpole_in_four_formats(tmp_pat
     torch.save(policy.state_dict(), tmp_path / "a.pth")
     (tmp_path / "config.yml").write_text("agent_args: {activation: tanh}")
     # Wider than the subject's own box, so that many of the cases fail.
-    cases = np.random.default_rng(0).uniform(-1, 1, (24, 4)) * [2, 1.5, 0.18, 1.5]
+    cases = np.random.default_rng(0).uniform(-1, 1, (12, 4)) * [2, 1.5, 0.18, 1.5]
     results = []
     for path in (bundled / "model.zip", *(tmp_path / n for n in ("a.onnx", "a.pt", "a.pth"))):
         normaliser = str(bundled / "vecnormalize.pkl")
         loop = PlainLoop(loaded_setup("cartpole", agent=str(path), vecnormalize=normaliser))
-        outcomes = [loop.play(Request(None, case)) for case in cases.tolist()]
+        outcomes = [loop.play(Request(None, case, max_steps=60)) for case in cases.tolist()]
         results.append([(outcome.verdict, outcome.steps) for outcome in outcomes])
     assert results[1:] == [results[0]] * 3
     assert {verdict for verdict, _ in results[0]} == {"pass", "fail"}

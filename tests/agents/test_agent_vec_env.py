@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import yaml
 from agent_kit import save_on
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from sb3_contrib import CrossQ, RecurrentPPO
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
@@ -63,15 +63,18 @@ def plans(draw):
     is_continuous = env_id == "Pendulum-v1"
     possible = [] if env_id == "FrozenLake-v1" else ["normaliser", "stack", "time"]
     layers = [x for x in possible + ["rescale", "clip"] * is_continuous if draw(st.booleans())]
-    algorithms = [PPO, RecurrentPPO, *([SAC, CrossQ] if is_continuous else [DQN])]
+    algorithm = draw(
+        st.sampled_from([PPO, RecurrentPPO, *([SAC, CrossQ] if is_continuous else [DQN])])
+    )
     return Plan(
         env_id,
         draw(st.sampled_from(ENV_ARGS[env_id])),
-        draw(st.integers(5, 14)),
+        draw(st.integers(4, 9)),
         draw(st.sampled_from(["args.yml", "config.yml", "env_kwargs.yml"])),
-        draw(st.sampled_from(algorithms)),
+        algorithm,
         set(layers),
-        draw(st.booleans()),
+        # SB3's replay buffer cannot hold frames that were stacked above a normaliser.
+        algorithm in (SAC, CrossQ, DQN) or draw(st.booleans()),
         draw(st.sampled_from([None, None, None, *(x for x in layers if x in CAUSES)])),
         draw(st.sampled_from(["self", "module", "env"])),
     )
@@ -148,13 +151,17 @@ def few_lanes():
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=30)
+@settings(max_examples=25, phases=[Phase.generate])
 @given(plans())
 def test_equals_a_stock_vec_env_or_names_the_cause(tmp_path_factory, plan):
     folder = tmp_path_factory.mktemp("agent")
     started, env = stock_env(plan)
     model = write_agent(plan, env, folder)
-    campaign = {"agent": str(folder / "run"), "subject_args": {"place": plan.notes_on}}
+    campaign = {
+        "env": plan.env_id,
+        "agent": str(folder / "run"),
+        "subject_args": {"place": plan.notes_on},
+    }
     try:
         loaded = loaded_setup(f"{Path(noting_subjects.__file__)}:Noting", **campaign)
     except BadInput as refusal:

@@ -93,9 +93,10 @@ class Checkpoint:
     def was_normalised(self) -> bool | None:
         """Whether it was trained under VecNormalize; None if the zip does not tell."""
         if "learning_starts" in self._settings:
-            # Off-policy algorithms keep an "original" observation in any case.
+            # Off-policy algorithms keep an "original" observation in any case, but only
+            # VecNormalize gives it another dtype than the one that the agent saw.
             raw, seen = self.last_raw_observation, self.last_observation
-            return any(_was_rescaled(raw[key], seen[key]) for key in raw if key in seen) or None
+            return any(raw[key].dtype != seen[key].dtype for key in raw if key in seen) or None
         if self._settings.get("_last_original_obs") is not None:
             return True
         has_run = self._settings.get("_last_obs") is not None
@@ -133,13 +134,3 @@ class Checkpoint:
         except BadInput as error:
             log.debug("Acting does not need the last episodes: %s", error)
             return []
-
-
-def _was_rescaled(raw: np.ndarray, seen: np.ndarray) -> bool:
-    """Without VecNormalize, the two come from the same wrapper, and have one shape and dtype."""
-    if seen.dtype.kind != "f" or raw.shape[:-1] != seen.shape[:-1] or raw.ndim < 2:
-        return False
-    if raw.shape == seen.shape:
-        return raw.dtype != seen.dtype
-    # Frames were stacked above a VecNormalize, which may have left observations alone.
-    return not np.array_equal(seen[..., -raw.shape[-1] :], raw)
