@@ -78,14 +78,14 @@ def search(generator: str, formula: Formula, seed: int) -> Sample:
             source.tell(Outcome(verdicts[-1], None, 1, margin, margin, summary=summary))
             points.append(x)
     columns = dict(zip(domain.columns, np.array(points).T, strict=True))
-    return Sample(pa.table({"verdict": verdicts, **columns}), domain)
+    return Sample(pa.table({"case_id": range(len(points)), "verdict": verdicts, **columns}), domain)
 
 
 def main() -> None:
     runs = int(sys.argv[1]) if len(sys.argv) > 1 else 10
     cells = list(itertools.product(sys.argv[2:] or generators.METHODS, FORMULAS))
     totals: dict[tuple[str, str], Counter[str]] = {cell: Counter() for cell in cells}
-    for seed in range(runs):
+    for seed in range(1, runs + 1):
         for (generator, name), total in totals.items():
             sample, deciding = search(generator, FORMULAS[name], seed), FORMULAS[name].deciding
             named = [found.index for found in associations(sample) if found.matters]
@@ -93,7 +93,7 @@ def main() -> None:
             total["deciding dimensions named"] += sum(index < deciding for index in named)
             total["deciding dimensions"] += deciding
             total["failures"] += len(sample.failures)
-        print(f"After {seed + 1} of {runs} runs each:")
+        print(f"After {seed} of {runs} runs each:")
         for (generator, name), total in totals.items():
             print(f"  {generator}; {name}; {dict(total)}", flush=True)
 

@@ -4,17 +4,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import spatial, stats
 
 from prt_ray.analysis.models import evidence
 from prt_ray.analysis.sample import Sample
 from prt_ray.domain import Categorical, Dimension
 
 LEAST_ODDS = 1000
-"""How many times likelier the verdicts must be with a dimension than without it.
-
-It is high because a fuzzer's failures are often one family, which shares its other values too.
-"""
+"""How many times likelier the verdicts must be with a dimension than without it."""
 LEAST_SEPARATION = 0.1
 """A fainter difference is of no use to a reader, however sure it is."""
 MOST_FAILURES, MOST_PASSES = 3000, 10_000
@@ -47,15 +44,13 @@ def associations(sample: Sample) -> list[Association]:
     indices = np.flatnonzero(sample.domain.quantities).tolist()
     if not (len(failures) and len(passes) and indices):
         return []
-    cases = np.concatenate([failures.unit, passes.unit])
-    failed = np.arange(len(cases)) < len(failures)
-    # A case that was played again tells nothing new.
-    rows = np.unique(cases, axis=0, return_index=True)[1]
+    order = np.argsort(np.concatenate([failures["case_id"], passes["case_id"]]))
+    cases, failed = np.concatenate([failures.unit, passes.unit])[order], order < len(failures)
+    rows = _without_near_copies(cases)
     weights = evidence(cases[rows][:, indices], failed[rows])
-    if len(rows) < FEW_CASES and not _is_ambiguous(cases, failed):
+    if len(np.unique(cases, axis=0)) < FEW_CASES and not _is_ambiguous(cases, failed):
         # Two cases that differ in one dimension alone, and in their verdict, prove that it matters.
-        proven = [_is_ambiguous(np.delete(cases[rows], i, axis=1), failed[rows]) for i in indices]
-        weights[proven] = math.inf
+        weights[[_is_ambiguous(np.delete(cases, i, axis=1), failed) for i in indices]] = math.inf
     found = []
     for index, weight in zip(indices, weights.tolist(), strict=True):
         name = sample.domain.names[index]
@@ -67,6 +62,25 @@ def associations(sample: Sample) -> list[Association]:
         )
         found.append(Association(name, index, separation, weight, prior, usual))
     return sorted(found, key=lambda association: (not association.matters, -association.separation))
+
+
+def _without_near_copies(cases: np.ndarray) -> np.ndarray:
+    """The positions of the cases that are no near-copy of an earlier one that was kept.
+
+    A fuzzer plays whole families of near-copies. A family shares its verdict and all its values, so
+    any of those would seem to explain many verdicts. Near means within half the distance that
+    uniform cases have to their nearest neighbour, which leaves an even spread nearly whole.
+    """
+    rng = np.random.default_rng(0)
+    uniform = spatial.distance.cdist(rng.random((31, cases.shape[1])), rng.random(cases.shape))
+    radius = np.median(uniform.min(axis=1)) / 2
+    kept = np.empty_like(cases)
+    rows: list[int] = []
+    for row, case in enumerate(cases):
+        if not (spatial.distance.cdist([case], kept[: len(rows)]) < radius).any():
+            kept[len(rows)] = case
+            rows.append(row)
+    return np.array(rows)
 
 
 def _is_ambiguous(cases: np.ndarray, failed: np.ndarray) -> bool:

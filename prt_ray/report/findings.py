@@ -81,7 +81,7 @@ def _dimensions(sample: Sample, found: list[Association]) -> list[str]:
     if found:
         return [
             "No dimension goes with failure beyond chance, once the others are allowed for. "
-            "With few failures, one that matters can be missed."
+            "With few different failures, one that matters can be missed."
         ]
     if not len(sample.passes):
         return ["No case passed, so check that the agent and the environment belong together."]

@@ -16,6 +16,7 @@ def named(sample):
 def sample_of(points, failed):
     domain = Domain.unit_cube(points.shape[1])
     columns = dict(zip(domain.columns, points.T, strict=True))
+    columns["case_id"] = np.arange(len(points))
     return Sample(pa.table({"verdict": np.where(failed, "fail", "pass"), **columns}), domain)
 
 
@@ -40,9 +41,11 @@ def test_a_band_and_a_mere_tendency_are_found_and_noise_is_not():
     assert named(sample_of(points, luck < 0.05)) == []
 
 
-def test_one_failure_played_many_times_is_one_failure():
-    points = np.random.default_rng(0).random((300, 10))
-    points[:50] = points[0]
+@pytest.mark.parametrize("spread", [0, 0.02])
+def test_a_family_of_near_copies_is_one_failure(spread):
+    rng = np.random.default_rng(0)
+    points = rng.random((300, 10))
+    points[:50] = points[0] + rng.normal(0, spread, (50, 10))
     assert named(sample_of(points, np.arange(300) < 50)) == []
 
 
