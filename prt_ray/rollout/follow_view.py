@@ -33,7 +33,8 @@ class FollowView:
         self._bodies = np.flatnonzero(model.body_rootid == model.body_rootid[root])
         self._geoms = np.flatnonzero(np.isin(model.geom_bodyid, self._bodies))
         self._pose()
-        self._centre, self._size = self._bounds()
+        centre, self._size = self._bounds()
+        self._offset = centre - self._data.subtree_com[root] * [1, 1, 0]
         self._radius = self._size
         self._colours = {body: self._colour(body) for body in self._bodies.tolist()}
         is_shown = (model.geom_group < _SHOWN_GROUPS) & (model.geom_rgba[:, 3] > 0)
@@ -97,10 +98,12 @@ class FollowView:
 
     def _aim(self) -> None:
         centre, radius = self._bounds()
-        # It moves up and down slowly and never zooms in, so that the gait does not shake it.
-        self._centre += (centre - self._centre) * [0.7, 0.7, 0.2]
-        self._radius = max(self._radius, radius + float(np.linalg.norm(centre - self._centre)))
-        self._camera.lookat[:] = self._centre
+        # It keeps pace with the centre of mass, and otherwise moves slowly and never zooms in, so
+        # that the gait does not shake it.
+        ground = self._data.subtree_com[self._root] * [1, 1, 0]
+        self._offset += 0.2 * (centre - ground - self._offset)
+        self._camera.lookat[:] = ground + self._offset
+        self._radius = max(self._radius, radius + math.dist(centre, self._camera.lookat))
         half_view = math.radians(self._model.vis.global_.fovy) / 2
         self._camera.distance = max(1.2 * self._size, 1.05 * self._radius) / math.sin(half_view)
 
