@@ -22,6 +22,7 @@ import psutil
 from prt_ray.runtime.cores import usable_cores
 
 OBJECT_STORE_BYTES = 256 * 2**20
+MOST_STARTS = 3
 WANTED_LIMIT = 65_536
 """Of open files, and of threads. It is enough for the most workers that one may ask for."""
 
@@ -31,7 +32,7 @@ def main(cores: int, folder: str) -> None:
     threading.Thread(target=_end_with_input, args=[folder], daemon=True).start()
     try:
         _raise_limits()
-        node = _start(cores, folder)
+        node = _start_with_retries(cores, folder)
         print(node.gcs_address, flush=True)
         while not node.dead_processes():
             time.sleep(0.5)
@@ -53,6 +54,18 @@ def _raise_limits() -> None:
         if soft != resource.RLIM_INFINITY and soft < wanted:
             with suppress(ValueError, OSError):  # doctor reports a limit that stays too low
                 resource.setrlimit(kind, (wanted, hard))
+
+
+def _start_with_retries(cores: int, folder: str) -> Any:
+    """Ray gives its processes fixed times to start, which a busy machine can exceed."""
+    for _ in range(MOST_STARTS - 1):
+        try:
+            return _start(cores, folder)
+        except Exception as error:
+            if "timed out" not in str(error).lower():
+                raise
+            _kill_session()
+    return _start(cores, folder)
 
 
 def _start(cores: int, folder: str) -> Any:
@@ -91,6 +104,12 @@ def _start(cores: int, folder: str) -> Any:
 
 
 def _take_down(folder: str) -> None:
+    _kill_session()
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+def _kill_session() -> None:
     # This process leads a session of its own, which all that Ray starts is part of, orphans too.
     for _ in range(200):
         if not (members := _session_members()):
@@ -99,8 +118,6 @@ def _take_down(folder: str) -> None:
             with suppress(psutil.Error):
                 process.kill()
         time.sleep(0.01)
-    shutil.rmtree(folder, ignore_errors=True)
-    os._exit(0)
 
 
 def _session_members() -> list[psutil.Process]:
