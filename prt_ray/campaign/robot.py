@@ -39,6 +39,18 @@ _OTHER_NAMES = {
     **dict.fromkeys(("joint_vel", "joint_vel_rel", "dof_vel"), "joint_velocities"),
 }
 """What training frameworks call the terms."""
+_OTHER_KEYS = {
+    **dict.fromkeys(("decimation", "control_decimation", "frame_skip"), "substeps"),
+    **dict.fromkeys(("dt", "sim_dt", "simulation_dt"), "timestep"),
+    **dict.fromkeys(("xml", "xml_path", "xml_file"), "model"),
+    **dict.fromkeys(("effort_limit", "torque_limits"), "torque_limit"),
+    "stiffness": "kp",
+    "damping": "kd",
+    "clip_actions": "action_clip",
+    "clip_observations": "observation_clip",
+    "frame_stack": "history",
+}
+"""What they call the settings."""
 
 
 def _numbers(least: float = -math.inf, by_name: bool = False) -> Callable[[Any], Any]:
@@ -163,3 +175,13 @@ class RobotSettings(Settings):
     min_joint_clearance: SizesByJoint | None = None
     max_saturation: SizesByJoint | None = None
     no_floor_contact: Names | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _own_names(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key in _OTHER_KEYS:
+                raise ValueError(f"Unknown setting '{key}'. Did you mean '{_OTHER_KEYS[key]}'?")
+            if str(key).startswith("command"):
+                raise ValueError(f"Unknown setting '{key}'. Commands go in [vary], as command_x.")
+        return table

@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    model_validator,
 )
 
 from prt_ray import limits
@@ -184,6 +185,18 @@ class Campaign(Settings):
     """Accept machines whose results differ."""
     behave_as: Literal["0.1.0"] | None = None
     """Give 0.1.0 to repeat that release's results, faults included. Its stored runs do so."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_in_their_tables(cls, table: Any) -> Any:
+        """In TOML, every line below [robot] belongs to it."""
+        robot = table.get("robot") if isinstance(table, dict) else None
+        if isinstance(robot, dict):
+            for key in robot.keys() & cls.known():
+                raise ValueError(f"Unknown setting 'robot.{key}'. Move it above the line [robot].")
+            for key in table.keys() & RobotSettings.known():
+                raise ValueError(f"Unknown setting '{key}'. Put it in [robot], as robot.{key}.")
+        return table
 
     @property
     def short_name(self) -> str:

@@ -259,6 +259,10 @@ def entry(**keys):
         ({"kp": {"hip(": 1}}, "matches no driven joint"),
         ({"kp": {"front.*": 1, ".*left.*": 2}}, "matches each of"),
         ({"kd": 1}, "needs robot.kp"),
+        ({"joints": LEGS[:2], "kp": {".*": 1}, "kd": 1}, "kd gives them no value"),
+        ({"max_steps": 5}, r"above the line \[robot\]"),
+        ({"decimation": 4}, "Did you mean 'substeps'"),
+        ({"command": [1, 0, 0]}, r"go in \[vary\]"),
         ({"min_height": 0.5}, "starts at a height of 0.27"),
         ({"max_tilt": 180}, "cannot fall"),
         ({"max_velocity_error": 1}, "needs 100 steps"),
@@ -290,13 +294,14 @@ def test_a_wrong_description_is_refused_with_its_cause(tmp_path, monkeypatch, ro
     [
         ('contype="1"', 'contype="0"', "no floor"),
         ("parts/robot.xml", "robot.xml", "Put each included file"),
+        ('"floor"', '"süd"', "Save its files as UTF-8"),
         ("</mujoco>", "", "cannot load the model scene.xml"),
         ('<include file="parts/robot.xml"/>', "", "no actuators"),
     ],
 )
 def test_a_wrong_model_is_refused_with_its_cause(tmp_path, old, new, message):
     settings = kit.campaign(tmp_path)
-    (tmp_path / "scene.xml").write_text(kit.SCENE.replace(old, new))
+    (tmp_path / "scene.xml").write_text(kit.SCENE.replace(old, new), "cp1252")
     with pytest.raises(BadInput, match=message):
         setup_of(**settings)
 
@@ -305,6 +310,7 @@ def test_a_wrong_model_is_refused_with_its_cause(tmp_path, old, new, message):
     ("settings", "message"),
     [
         ({"env": "Ant-v5"}, "its own subject"),
+        ({"kp": 20}, "as robot.kp"),
         ({"subject": "cartpole"}, "its own subject"),
         ({"vary": {"command_z": 1}}, "Did you mean 'command_"),
         ({"vary": {"command_x": [0, 1]}, "robot": entry(term="gravity")}, "never reach the policy"),
@@ -338,7 +344,12 @@ def test_a_policy_of_another_size_is_set_beside_the_entries(tmp_path, inputs, ac
         (kit.SERVO, {"default_angles": 30, "min_height": 0.23}, {}, "outside their ranges"),
         (kit.SERVO, {}, {"push": 4, "push_step": 0, "push_direction": 1.57}, "no disturbance at"),
         (kit.SERVO, {}, {"command_x": [0, 2]}, "forwards at 1 m/s.* moves 0.0"),
-        (MOTOR.split(" ctrl")[0], {"kp": 1e7, "kd": 1e5, "max_tilt": 179}, {}, "unstable|falls"),
+        (
+            MOTOR.split(" ctrl")[0],
+            {"kp": 1e7, "kd": 1e5, "max_tilt": 180, "min_height": -1e9},
+            {},
+            "goes unstable",
+        ),
         (kit.SERVO, {"substeps": None}, {}, "500 times a second"),
         (kit.SERVO, {"joints": None}, {}, "actuators in another order"),
         (kit.SERVO + ' gear="2"', {}, {}, "divided by its gear"),

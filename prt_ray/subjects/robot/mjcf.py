@@ -22,6 +22,11 @@ def load(path: Path) -> Any:
     """The compiled MjModel."""
     try:
         model = mujoco.MjModel.from_xml_path(str(path))
+        model.names.decode()
+    except UnicodeDecodeError:
+        raise BadInput(
+            f"The model {path.name} has a name in an unknown encoding. Save its files as UTF-8."
+        ) from None
     except (ValueError, mujoco.FatalError) as error:
         cause = " ".join(str(error).replace(f"{path.parent}/", "").split())[:400].rstrip(".")
         fix = "Correct it until 'python -m mujoco.viewer --mjcf FILE' opens it, and keep it UTF-8."

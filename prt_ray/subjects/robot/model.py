@@ -11,6 +11,7 @@ from prt_ray.errors import BadInput
 from prt_ray.subjects.robot import mjcf
 from prt_ray.subjects.robot.joints import Joints
 from prt_ray.subjects.simulators import root_body
+from prt_ray.text import listed
 
 _FILTERS = (int(mujoco.mjtDyn.mjDYN_FILTER), int(mujoco.mjtDyn.mjDYN_FILTEREXACT))
 
@@ -111,6 +112,14 @@ class RobotModel:
         kp = joints.values("kp", settings.kp, True)
         kd = joints.values("kd", settings.kd, settings.kd is not None)
         self.is_controlled = ~np.isnan(kp)
+        if (
+            settings.kd is not None
+            and (lacking := np.flatnonzero(self.is_controlled & np.isnan(kd))).size
+        ):
+            raise BadInput(
+                f"robot.kp holds {listed([joints.names[index] for index in lacking])} too, but kd "
+                "gives them no value. Make kd a table that names them."
+            )
         self._kp, self._kd = kp[self.is_controlled], np.nan_to_num(kd[self.is_controlled])
         for index in np.flatnonzero(self.is_controlled):
             self._make_motor(joints.actuators[index], joints.names[index])

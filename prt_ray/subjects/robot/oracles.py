@@ -88,7 +88,7 @@ class Tilt(Oracle):
 class Height(Oracle):
     def __init__(self, least: float, start: RobotState) -> None:
         self._least, self._room = least, start.position[2] - least
-        self.fails_when = f"its root sinks below {least:g} m"
+        self.fails_when = f"the robot's root sinks below {least:g} m"
         if self._room <= 0:
             raise BadInput(
                 f"The robot's root starts at a height of {start.position[2]:.3g} m, which is not "
@@ -256,7 +256,7 @@ class Tracking(Oracle):
         _require_time("tracking_window", 2 * self._window, max_steps)
         self._part, self._limit, self._reason = part, limit, f"{what} error"
         self.fails_when = (
-            f"its mean {what} over {seconds:g} s is more than {limit:g} {unit} off the command"
+            f"the mean {what} over {seconds:g} s is more than {limit:g} {unit} off the command"
         )
 
     def reset(self, state: RobotState) -> None:
