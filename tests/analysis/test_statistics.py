@@ -104,7 +104,7 @@ def test_rate_intervals_leave_two_and_a_half_percent_in_each_tail():
 
 
 def test_the_paired_test_is_exact():
-    assert [paired_p_value(*it) for it in ((0, 0), (6, 0), (1, 4))] == pytest.approx(
+    assert [paired_p_value(*n) for n in ((0, 0), (6, 0), (1, 4))] == pytest.approx(
         [1, 2 / 64, 12 / 32]
     )
 
