@@ -1,5 +1,6 @@
 """A setup, loaded on a worker: its agent, and the environments that the agent plays in."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -45,7 +46,20 @@ class LoadedSetup:
                 raise self.subject.misfit(self.agent, error) from None
         self.max_steps = recorder.max_steps
         self.is_wrapped = bool(self.campaign.wrappers) or self.agent.wrap(recorder) is not recorder
+        self._note_repeated_wrappers(env)
         simulators.silence()
+
+    def _note_repeated_wrappers(self, env: gym.Env) -> None:
+        applied: Counter[str] = Counter()
+        while isinstance(env, gym.Wrapper) and not isinstance(env, Recorder):
+            applied[type(env).__name__.removesuffix("Wrapper")] += 1
+            env = env.env
+        named = Counter(w.class_name.removesuffix("Wrapper") for w in self.campaign.wrappers)
+        for name in sorted(named.keys() & (applied - named).keys()):
+            self.agent.note(
+                f"The wrapper {name} is applied twice: the agent's files name it, and so does the "
+                "campaign. Remove it from the campaign's 'wrappers'."
+            )
 
     def make_env(
         self, subject: Subject | None = None, conditions: Conditions | None = None, **env_args: Any

@@ -1,7 +1,7 @@
 """Playing an agent where it was trained, and saying so wherever the campaign differs from that."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from prt_ray import subjects
 from prt_ray.agents import Training
@@ -10,44 +10,38 @@ from prt_ray.campaign.code import Code
 from prt_ray.campaign.reading import anchored
 from prt_ray.campaign.settings import NAMED_BY_ENV, Campaign
 from prt_ray.errors import BadInput
+from prt_ray.subjects.base import Subject
 from prt_ray.subjects.env_ids import family, successor
+
+
+class _Declared(NamedTuple):
+    """What the campaign or its subject says of the environment."""
+
+    env_id: str | None
+    max_steps: int | None = None
+    needs_env: bool = False
 
 
 def apply(campaign: Campaign, trained: Training, code: Code) -> tuple[Campaign, list[str]]:
     """The campaign with what it leaves open taken from the training, and notes for the user."""
-    notes = list(trained.notes)
-    if trained.env_id and not campaign.env and campaign.subject in (None, *NAMED_BY_ENV):
+    notes, declared = list(trained.notes), _declared(campaign, code)
+    if trained.env_id and declared.needs_env:
         if ":" in trained.env_id:  # Gymnasium would import whatever module the file names
             raise BadInput(
                 f"The agent's files name the environment {trained.env_id}, which runs a module's "
                 f"code. If you trust that, add --env {trained.env_id}."
             )
         campaign = campaign.changed(env=successor(trained.env_id))
-        notes.append(f"The environment is {campaign.env}, as the agent's files say.")
-        if campaign.env != trained.env_id:
-            notes[-1] = (
-                f"The agent was trained on {trained.env_id}, which Gymnasium has retired. It plays "
-                f"on the next version, {campaign.env}, where it may behave differently."
-            )
-        env_id, own_steps = campaign.env, None
-    else:
-        env_id, own_steps = _declared(campaign, code)
-        if (
-            trained.env_id
-            and env_id
-            and env_id.rpartition(":")[2] != trained.env_id.rpartition(":")[2]
-        ):
-            notes.append(
-                f"The agent was trained on {trained.env_id}, but plays on {env_id}. Its failures "
-                f"may come from that change. To avoid it, use --env {successor(trained.env_id)}."
-                if env_id != successor(trained.env_id)
-                else f"The agent was trained on {trained.env_id}, which Gymnasium has retired. On "
-                f"{env_id} it may behave differently."
-            )
-            if family(env_id) != family(trained.env_id) and campaign.env:
-                if trained.env_args or trained.max_steps:
-                    notes.append(f"The arguments that it had in {trained.env_id} are not applied.")
-                return campaign, notes
+        notes.append(
+            _other_env(trained.env_id, str(campaign.env))
+            or f"The environment is {campaign.env}, as the agent's files say."
+        )
+    elif trained.env_id and declared.env_id:
+        notes += filter(None, [_other_env(trained.env_id, declared.env_id)])
+        if family(declared.env_id) != family(trained.env_id):
+            if trained.env_args or trained.max_steps:
+                notes.append(f"The arguments that it had in {trained.env_id} are not applied.")
+            return campaign, notes
 
     for name, value in trained.env_args.items():
         if name in campaign.env_args and not _is_same(name, campaign.env_args[name], value):
@@ -56,7 +50,7 @@ def apply(campaign: Campaign, trained: Training, code: Code) -> tuple[Campaign, 
                 f"give {campaign.env_args[name]!r:.80}, which is used."
             )
     taken = anchored({"env_args": trained.env_args}, Path.cwd())["env_args"]
-    steps = campaign.max_steps or campaign.env_args.get("max_episode_steps") or own_steps
+    steps = campaign.max_steps or campaign.env_args.get("max_episode_steps") or declared.max_steps
     if trained.max_steps and steps and steps != trained.max_steps:
         notes.append(
             f"The agent was trained on episodes of {trained.max_steps:,} steps, but the campaign "
@@ -66,13 +60,29 @@ def apply(campaign: Campaign, trained: Training, code: Code) -> tuple[Campaign, 
     return campaign.changed(env_args=taken | campaign.env_args, max_steps=max_steps), notes
 
 
-def _declared(campaign: Campaign, code: Code) -> tuple[str | None, int | None]:
-    """The environment that the campaign or its subject names, and a custom subject's horizon."""
+def _declared(campaign: Campaign, code: Code) -> _Declared:
     if ":" in str(campaign.subject):
-        subject = subjects.build(campaign, code)
-        return subject.env_id, subject.max_steps
-    kind = subjects.BUILT_IN.get(campaign.subject or "humanoid")
-    return campaign.env or (kind.env_id if kind else None), None
+        subject = subjects.custom(campaign, code)
+        env_id = campaign.env or subject.env_id
+        needs_env = not env_id and type(subject).make_env is Subject.make_env
+        return _Declared(env_id, subject.max_steps, needs_env)
+    kind = subjects.BUILT_IN.get(str(campaign.subject))
+    is_open = not (campaign.env or campaign.robot) and campaign.subject in (None, *NAMED_BY_ENV)
+    return _Declared(campaign.env or (kind.env_id if kind else None), needs_env=is_open)
+
+
+def _other_env(trained_on: str, played: str) -> str | None:
+    if played.rpartition(":")[2] == trained_on.rpartition(":")[2]:
+        return None
+    if played == successor(trained_on):
+        return (
+            f"The agent was trained on {trained_on}, which Gymnasium has retired. It plays on the "
+            f"next version, {played}, where it may behave differently."
+        )
+    return (
+        f"The agent was trained on {trained_on}, but plays on {played}. Its failures may come from "
+        f"that change. To avoid it, use --env {successor(trained_on)}."
+    )
 
 
 def _is_same(name: str, given: Any, trained: Any) -> bool:

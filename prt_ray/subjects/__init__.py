@@ -69,7 +69,7 @@ def build(campaign: Campaign, code: Code) -> Subject:
             "A campaign with [robot] is its own subject and environment. Remove 'subject', 'env' "
             "and 'env_args', or remove [robot]."
         )
-    subject = _custom(name, campaign, code) if ":" in name else _built_in(name, campaign)
+    subject = custom(campaign, code) if ":" in name else _built_in(name, campaign)
     if campaign.env and campaign.env != subject.env_id:
         subject.env_id, subject.bundled_agent = campaign.env, None
     makes_own_env = type(subject).make_env is not Subject.make_env
@@ -160,7 +160,9 @@ def _built_in(name: str, campaign: Campaign) -> Subject:
     return BUILT_IN[name]()
 
 
-def _custom(reference: str, campaign: Campaign, code: Code) -> Subject:
+def custom(campaign: Campaign, code: Code) -> Subject:
+    """A new instance of the user's subject, as their code leaves it."""
+    reference = str(campaign.subject)
     found: Callable[..., Any] | Subject = code.resolve(reference)
     try:
         subject = found(**copy.deepcopy(campaign.subject_args)) if callable(found) else found

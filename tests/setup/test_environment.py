@@ -165,3 +165,22 @@ def test_the_training_fills_in_the_campaign_and_differences_are_said(
 def test_an_agents_file_cannot_have_a_module_imported(tmp_path):
     with pytest.raises(BadInput, match="add --env this:Zen-v0"):
         zoo_setup(tmp_path, {"env": "this:Zen-v0"})
+
+
+def test_a_custom_subject_without_an_environment_takes_the_agents(tmp_path):
+    (tmp_path / "s.py").write_text(
+        "from prt_ray import Real, Subject\n"
+        "class Any(Subject):\n"
+        "    domain = {'a': Real(0, 1)}\n"
+        "    def reset(self, env, case, seed): return env.reset(seed=seed)[0]\n"
+    )
+    setup = zoo_setup(tmp_path, {"env": "CartPole-v1"}, f"{tmp_path}/s.py:Any")
+    assert setup.subject.env_id == "CartPole-v1"
+
+
+def test_a_wrapper_that_both_the_agent_and_the_campaign_name_is_said(tmp_path):
+    shutil.copytree(agents.bundled("cartpole"), tmp_path / "zoo")
+    (tmp_path / "zoo/config.yml").write_text("env_wrapper: gymnasium.wrappers.FlattenObservation")
+    for wrapper, notes in (("FlattenObservation", 1), ("RecordEpisodeStatistics", 0)):
+        loaded = loaded_setup("cartpole", agent=str(tmp_path / "zoo"), wrappers=[wrapper])
+        assert ["applied twice" in note for note in loaded.agent.notes] == [True] * notes
