@@ -14,7 +14,7 @@ from prt_ray.agents.formats import format_of
 from prt_ray.agents.formats.sb3.checkpoint import Checkpoint
 from prt_ray.agents.formats.signature import Signature
 from prt_ray.agents.normaliser import NORMALISER, Normaliser, read_normaliser
-from prt_ray.agents.zoo import ARGS, CONFIG, ENV_KWARGS, ZooConfig
+from prt_ray.agents.zoo import ARGS, CONFIG, ENV_KWARGS, SETTINGS, ZooConfig
 from prt_ray.errors import BadInput
 from prt_ray.text import listed
 
@@ -57,7 +57,7 @@ def _settings(
     files, config = {}, ZooConfig({})
     for name in (CONFIG, ARGS, ENV_KWARGS):
         path = next((folder / name for folder in folders if (folder / name).is_file()), None)
-        if not path:
+        if not (path := path or (_own_config(folders) if name == CONFIG else None)):
             continue
         files[name] = limits.read_file(path, limits.SETTINGS_BYTES, "Zoo config")
         if name == CONFIG:
@@ -70,6 +70,22 @@ def _settings(
         config = ZooConfig(config.settings | {"agent_args": merged})
         files[CONFIG] = yaml.safe_dump(config.settings, sort_keys=False).encode()
     return files, config
+
+
+def _own_config(folders: list[Path]) -> Path | None:
+    """One such as `config.yaml`. Other tools use that name too, so all its keys must be ours."""
+    for path in (path for folder in folders for path in sorted(folder.glob("[cC]onfig.*"))):
+        if path.suffix.lower() not in (".yml", ".yaml"):
+            continue
+        try:
+            config = ZooConfig.read(limits.read_file(path, limits.SETTINGS_BYTES, "config"))
+        except BadInput as error:
+            log.info("%s is passed over: %s", path, error)
+            continue
+        if config.settings.keys() <= set(SETTINGS):
+            return path
+        log.info("%s is passed over, since it has keys that config.yml does not.", path)
+    return None
 
 
 def _zoo_folders(model: Path, checkpoint: Checkpoint | None) -> list[Path]:

@@ -35,7 +35,7 @@ class Scale:
     def __post_init__(self) -> None:
         is_valid = np.isfinite(self.mean).all() and (self.deviation > 0).all() and self.clip > 0
         if self.mean.shape != self.deviation.shape or not is_valid:
-            raise ValueError("its statistics are not valid")
+            raise ValueError("its means must be finite, each with a variance above zero")
 
     def __call__(self, observation: Any) -> np.ndarray:
         centred = np.asarray(observation, self.dtype) - self.mean
@@ -122,6 +122,8 @@ def _read_fields(data: bytes) -> dict[Any, Any]:
         return dict(np.load(io.BytesIO(data), allow_pickle=False))
     if data.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{"):
         return json.loads(data)
+    if data.lstrip().startswith((b"`", b"//", b"[")):
+        raise ValueError("as JSON, it must start with {")
     saved = pickles.read(data)
     fields = saved if isinstance(saved, dict) else getattr(saved, "state", None)
     return fields if isinstance(fields, dict) else {}
@@ -161,6 +163,8 @@ def _scale(moments: dict[str, Any], epsilon: float, clip: float) -> Scale:
 
 
 def _array(value: Any) -> np.ndarray:
+    if isinstance(value, str | None):
+        raise ValueError(f"it has {value!r:.40} in place of a number")
     if isinstance(value, list):
         return np.array([_array(item) for item in value], float)
     return value if isinstance(value, np.ndarray) else pickles.as_array(value)

@@ -11,6 +11,7 @@ from prt_ray.agents.spaces import as_declared, wrappers_of
 from prt_ray.agents.trained import training
 from prt_ray.agents.wrappers import Normalise, TimeFeature
 from prt_ray.agents.zoo import CONFIG, ZooConfig
+from prt_ray.errors import BadInput
 
 
 class SavedAgent(Agent):
@@ -39,6 +40,11 @@ class SavedAgent(Agent):
         self._normaliser: Normaliser | None = None
         if NORMALISER in files:
             self._normaliser = read_normaliser(files[NORMALISER], self._args)
+        if self._normaliser and self._args.normalize is False:
+            raise BadInput(
+                "The agent has a normaliser, but agent_args.normalize is false. Remove that "
+                "setting, or add `--vecnormalize none`."
+            )
         self._space: gym.Space | None = None
         self.notes += self._config.misspellings()
         given = self._args.model_dump(exclude_none=True).keys()
@@ -68,6 +74,11 @@ class SavedAgent(Agent):
 
     def check(self, env: gym.Env) -> None:
         super().check(env)
+        if self._args.normalize and not self._normaliser:
+            raise BadInput(
+                "agent_args.normalize is true, but the agent has no normaliser. Name its file with "
+                "`--vecnormalize PATH`."
+            )
         # 0.1.0 passed observations on as they came.
         if (self.always_casts or self._normaliser) and not self._as_0_1_0:
             self._space = env.observation_space

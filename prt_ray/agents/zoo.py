@@ -42,7 +42,7 @@ _WITHOUT_EFFECT = {
     *("NormalizeReward", "ClipReward", "DelayedRewardWrapper"),
 }
 _RENAMED_PACKAGES = {"utils": "rl_zoo3", "gym": "gymnasium"}
-_SETTINGS = [
+SETTINGS = [
     "env_wrapper",
     "vec_env_wrapper",
     "frame_stack",
@@ -72,8 +72,12 @@ _Loader.add_multi_constructor("tag:yaml.org,2002:python/", _Loader.construct_pyt
 
 def read_settings(data: bytes, what: str) -> dict[str, Any]:
     """The mapping in one of the Zoo's YAML files, which messages call `what`."""
-    with reading(what, "Restore the file that RL Zoo wrote."):
-        settings = yaml.load(data, _Loader)
+    with reading(what, "Correct it and save it as UTF-8, or restore the file that RL Zoo wrote."):
+        try:
+            settings = yaml.load(data, _Loader)
+        except yaml.MarkedYAMLError as error:
+            line = error.problem_mark.line + 1 if error.problem_mark else 1
+            raise ValueError(f"line {line}: {error.problem}") from None
         if not isinstance(settings, dict | None):
             raise ValueError("it holds no mapping of settings")
         return settings or {}
@@ -92,8 +96,8 @@ class ZooConfig:
     @property
     def normalises(self) -> bool | None:
         """Whether observations were normalised; None if the file does not tell."""
-        if (stated := self.agent_args.normalize) is not None:
-            return stated
+        if self.agent_args.normalize is False:
+            return False
         match self.settings.get("normalize"):
             case None:
                 return None
@@ -116,8 +120,8 @@ class ZooConfig:
     def misspellings(self) -> list[str]:
         """A note on each key that is ignored, but looks like one that is not."""
         notes = []
-        for key in map(str, self.settings.keys() - set(_SETTINGS)):
-            if near := difflib.get_close_matches(key.lower(), _SETTINGS, n=1, cutoff=0.85):
+        for key in map(str, self.settings.keys() - set(SETTINGS)):
+            if near := difflib.get_close_matches(key.lower(), SETTINGS, n=1, cutoff=0.85):
                 notes.append(
                     f"The agent's config.yml has '{key}', which is ignored. "
                     f"Did you mean '{near[0]}'?"

@@ -226,7 +226,7 @@ class Code:
         if not (where and name):
             raise BadInput(f"'{reference}' names no code. Write file.py:Name or module:Name.")
         if where == PICKLE:
-            self._activate()
+            self.activate()
             return cloudpickle.loads(self._files[f"{name}.pkl"])
         found: Any = self.module(where)
         for part in name.split("."):
@@ -237,7 +237,7 @@ class Code:
         return found
 
     def module(self, where: str) -> ModuleType:
-        self._activate()
+        self.activate()
         if where not in self._modules:
             try:
                 is_file = where.endswith(".py")
@@ -277,7 +277,7 @@ class Code:
         spec.loader.exec_module(module)
         return module
 
-    def _activate(self) -> None:
+    def activate(self) -> None:
         """Make these files the ones that `import` finds, in place of an earlier campaign's."""
         earlier = Code._current
         if earlier is self or not self._files:

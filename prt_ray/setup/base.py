@@ -76,6 +76,8 @@ class Setup:
 
     def load_agent(self) -> Agent:
         if checkpoint := under(AGENT, self.files):
+            if self.campaign.trust_agent:
+                self.code.activate()  # its own classes may be among the included files
             return agents.load(checkpoint, self.campaign.trust_agent, self.campaign.behave_as)
         function = self.code.resolve(str(self.campaign.agent))
         if not callable(function):

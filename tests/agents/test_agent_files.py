@@ -265,3 +265,12 @@ def test_agent_args_stay_with_the_agent_and_override_its_config(lay_out):
     folder = lay_out({"a.onnx": "net", "config.yml": "agent_args: {rescale: false, output: y}"})
     files = agents.gather(folder, None, {"rescale": True})
     assert files["config.yml"].split() == b"agent_args: rescale: true output: y".split()
+
+
+@pytest.mark.parametrize(
+    ("text", "is_taken"),
+    [("frame_stack: 2", True), ("{frame_stack: {value: 2}, _wandb: {}}", False), ("{", False)],
+)
+def test_a_config_under_another_spelling_counts_only_if_it_is_ours(text, is_taken, lay_out):
+    files = agents.gather(lay_out({"a.zip": "plain", "config.yaml": text}), None)
+    assert ("config.yml" in files) == is_taken

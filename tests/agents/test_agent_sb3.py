@@ -1,6 +1,7 @@
 """Checkpoints saved by real SB3 act as they do under SB3's own `load`."""
 
 import pickle
+import sys
 from functools import partial
 
 import gymnasium as gym
@@ -31,6 +32,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from support import loaded_setup
 from torch import nn
 
 from prt_ray import agents
@@ -329,3 +331,18 @@ def test_clipped_names_the_entries_of_a_raw_observation(stack, tmp_path):
     observation = np.array([0, 999, 0, -999, 0.0])
     assert load(tmp_path).clipped(observation) == ["observation[1]", "observation[3]"]
     assert load(tmp_path, "none").clipped(observation) == []
+
+
+def test_a_module_of_the_agents_own_can_be_included_as_the_message_advises(tmp_path):
+    (source := tmp_path / "own_layers.py").write_text(
+        "from torch.nn import ELU\nclass Own(ELU): ..."
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(tmp_path)
+        settings = {"activation_fn": __import__("own_layers").Own}
+        save(tmp_path / "a.zip", make_env=partial(gym.make, "CartPole-v1"), policy_kwargs=settings)
+    del sys.modules["own_layers"]
+    campaign = {"agent": str(tmp_path / "a.zip"), "trust_agent": True}
+    with pytest.raises(BadInput, match=r"own_layers.*include="):
+        loaded_setup("cartpole", **campaign)
+    assert loaded_setup("cartpole", include=[str(source)], **campaign).agent.description == "PPO"

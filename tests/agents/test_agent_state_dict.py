@@ -230,3 +230,16 @@ def test_one_network_gives_the_same_verdicts_on_cartpole_in_four_formats(tmp_pat
         results.append([(outcome.verdict, outcome.steps) for outcome in outcomes])
     assert results[1:] == [results[0]] * 3
     assert {verdict for verdict, _ in results[0]} == {"pass", "fail"}
+
+
+def test_normalize_must_agree_with_the_files(tmp_path):
+    saved, args, actions, _ = rsl_rl(3)
+    torch.save(saved, tmp_path / "own.pt")
+    checked(load(tmp_path / "own.pt", normalize=True, **args), Noise(VECTOR, actions))
+    assert "turn off" in load(tmp_path / "own.pt", normalize=False, **args).notes[0]
+    path = export_onnx(nn.Linear(5, 2), tmp_path / "a.onnx")
+    with pytest.raises(BadInput, match="has no normaliser"):
+        checked(load(path, normalize=True), Noise())
+    np.savez(tmp_path / "s.npz", mean=np.zeros(5), var=np.ones(5))
+    with pytest.raises(BadInput, match="has a normaliser"):
+        load(path, str(tmp_path / "s.npz"), normalize=False)

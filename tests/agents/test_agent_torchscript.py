@@ -189,3 +189,28 @@ def test_the_published_h1_acts_as_under_torch(reference):
     expected = bits(play_with_torch(copy.deepcopy(module), env))
     assert bits(play(agent, env)) == bits(play(agent, env)) == expected
     assert not agent.notes
+
+
+def test_a_frozen_module_and_a_traced_gaussian_policy_load(tmp_path):
+    module = many_layers().eval()
+    torch.jit.freeze(torch.jit.script(module)).save(tmp_path / "a.pt")
+    expected = play_with_torch(torch.jit.load(tmp_path / "a.pt"), Noise())
+    np.testing.assert_allclose(play(load(tmp_path), free()), expected, atol=1e-6)
+    model = save(tmp_path / "a.zip")
+    agent = load(export_script(Deterministic(model.policy), tmp_path / "a.pt", EXAMPLE))
+    assert bits(play(agent, Noise())) == bits(play_with_sb3(model, model.get_env()))
+
+
+def test_attention_and_convolution_are_tensor_maths(tmp_path):
+    attention = nn.TransformerEncoderLayer(4, 2, 4, batch_first=True)
+    layers = [
+        nn.Unflatten(1, (1, 5)),
+        nn.Conv1d(1, 3, 2),
+        attention,
+        nn.Flatten(),
+        nn.Linear(12, 2),
+    ]
+    module = nn.Sequential(*layers).eval()
+    for example in (None, EXAMPLE):
+        actions = play(load(export_script(module, tmp_path / "a.pt", example)), free())
+        np.testing.assert_allclose(actions, play_with_torch(module, Noise()), atol=1e-5)

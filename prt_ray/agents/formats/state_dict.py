@@ -67,7 +67,10 @@ class StateDictAgent(ExportedAgent):
                         "The state_dict holds its own normaliser. Add `--vecnormalize none`, so "
                         "that observations are not normalised twice."
                     )
-                self._normaliser = own if self._args.normalize is not False else None
+                if self._args.normalize is False:
+                    self.note("The state_dict holds a normaliser, which agent_args turn off.")
+                else:
+                    self._normaliser = own
             names = _layer_names(weights, self._args.layers)
             self._linears = _linears(weights, names)
         self._stretch = [tensor for tensor in stretch if tensor is not None]

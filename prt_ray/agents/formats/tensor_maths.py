@@ -36,6 +36,7 @@ _convolution_mode avg_pool1d avg_pool2d adaptive_avg_pool1d adaptive_avg_pool2d 
 adaptive_max_pool2d max_pool1d max_pool2d max_pool1d_with_indices max_pool2d_with_indices pad
 constant_pad_nd gru gru_cell lstm lstm_cell rnn_relu rnn_relu_cell rnn_tanh rnn_tanh_cell
 scaled_dot_product_attention
+_native_multi_head_attention _transformer_encoder_layer_fwd
 
 broadcast_tensors broadcast_to cat chunk concat concatenate diag diagonal expand expand_as flatten
 flip gather hstack index index_put index_select movedim narrow permute repeat repeat_interleave
@@ -50,6 +51,7 @@ cpu data device dim dtype is_cuda is_floating_point is_nested item layout ndim n
 shape size to type type_as tolist Bool Float Int ScalarImplicit FloatImplicit IntImplicit
 NumToTensor is_grad_enabled set_grad_enabled is_scripting is_autocast_enabled
 
+center find indices inverse lower mode range sorted strip trace upper
 append clear count dict extend format get insert items join keys len list pop reverse str update
 values _set_item RaiseException warn unchecked_unwrap_optional _unwrap_optional
 

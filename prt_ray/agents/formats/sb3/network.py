@@ -141,7 +141,10 @@ def _name(value: Any) -> str:
 
 def _run_pickles(checkpoint: Checkpoint) -> tuple[type[BasePolicy], dict[str, Any]]:
     """Only the two that define the network: schedules crash across Python versions."""
-    fix = "Install the modules that it names on every node, under the Python version that saved it."
+    fix = (
+        "Add the modules that it names to the campaign, as in `--set 'include=[\"module.py\"]'`, "
+        "or install them on every node. Use the Python version that saved it."
+    )
     with reading("The agent's own code", fix):
         policy_class, settings = (
             pickle.loads(data) if (data := checkpoint.pickled(name)) else checkpoint.setting(name)
