@@ -138,7 +138,7 @@ def _find_normaliser(
     (path,) = candidates
     if needed or in_zoo_folder or (namesakes and _words(model)):
         return path
-    if _leaves(path, checkpoint, at_most=1, unknown=True) if checkpoint else namesakes:
+    if _fits_zip(path, checkpoint, at_most=1, unknown=True) if checkpoint else namesakes:
         return path
     raise BadInput(f"The normaliser {path} lies beside {model}, but may be another's. {_CHOOSE}")
 
@@ -167,13 +167,13 @@ def _refuse_if_lost(
 
 def _is_close_fit(path: Path, checkpoint: Checkpoint) -> bool:
     try:
-        return _leaves(path, checkpoint, at_most=_CLOSE_FIT, unknown=False)
+        return _fits_zip(path, checkpoint, at_most=_CLOSE_FIT, unknown=False)
     except BadInput as error:
         log.info("A file in another folder is passed over: %s", error)
         return False
 
 
-def _leaves(path: Path, checkpoint: Checkpoint, at_most: float, unknown: bool) -> bool:
+def _fits_zip(path: Path, checkpoint: Checkpoint, at_most: float, unknown: bool) -> bool:
     """Whether the normaliser leaves `at_most` of the gap between the last raw and seen observation.
 
     An off-policy zip keeps both. If it had no normaliser they are two successive states, and so

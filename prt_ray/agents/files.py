@@ -100,10 +100,10 @@ def _find_model(path: Path, choose: str = "Name one.") -> Path:
     if not path.is_dir():
         return with_suffix if with_suffix.is_file() else path
     levels = [_files_in(path, depth) for depth in ("", "*/", "*/*/")]
-    if with_suffix.is_file() and not any(map(_is_usual, levels[0])):
+    if with_suffix.is_file() and not any(map(_is_sb3_or_onnx, levels[0])):
         return with_suffix
     # An SB3 zip or ONNX file wins over the exports, weights and archives that lie around it.
-    searches = (_is_usual, _is_part_of_unzipped, _has_format, _is_packed)
+    searches = (_is_sb3_or_onnx, _is_part_of_unzipped, _has_format, _is_packed)
     found = (list(filter(is_model, files)) for is_model in searches for files in levels)
     models = [_find_model(model) for model in next(filter(None, found), [])]
     # The Zoo's final model has a folder of the same name; the others are snapshots on the way.
@@ -127,7 +127,7 @@ def _files_in(folder: Path, depth: str) -> list[Path]:
     return [path for path in sorted(folder.glob(f"{depth}[!.]*")) if path.is_file()]
 
 
-def _is_usual(path: Path) -> bool:
+def _is_sb3_or_onnx(path: Path) -> bool:
     if path.suffix.lower() != ".zip":
         return path.suffix.lower() == ".onnx"
     file = Signature.of(path)
