@@ -29,7 +29,9 @@ class Measured(NamedTuple):
 def one_every_ten_seconds() -> Repeat:
     def repeat() -> list[Ratio]:
         calm, disturbed = _measure(is_disturbed=False), _measure(is_disturbed=True)
-        assert disturbed.results.equals(calm.results), "losing workers changed the results"
+        pairs = zip(calm.results.to_pylist(), disturbed.results.to_pylist(), strict=True)
+        changed = [(before, after) for before, after in pairs if before != after]
+        assert not changed, f"losing workers changed {len(changed)} results, such as {changed[0]}"
         assert disturbed.kills >= 3, "the run ended too soon after its workers had started"
         name = f"{WORKERS} sleeping workers, one killed every {KILL_EVERY_S:g} s / undisturbed"
         return [Ratio(name, disturbed.cases_per_s, calm.cases_per_s, "cases/s")]
@@ -39,17 +41,17 @@ def one_every_ten_seconds() -> Repeat:
 
 def _measure(is_disturbed: bool) -> Measured:
     """Timed from the moment when all workers are ready, which is also that of the first kill."""
-    ready_at, kills, choice = 0.0, 0, random.Random(0).choice
+    ready_at, killed_at, kills, choice = 0.0, 0.0, 0, random.Random(0).choice
 
     def watch(status: Status) -> None:
-        nonlocal ready_at, kills
+        nonlocal ready_at, killed_at, kills
         if not ready_at and status.activity.workers == WORKERS:
             ready_at = time.time()
-        if is_disturbed and ready_at and time.time() >= ready_at + kills * KILL_EVERY_S:
+        if is_disturbed and ready_at and time.time() >= killed_at + KILL_EVERY_S:
             family = psutil.Process().children(recursive=True)
             if playing := [process for process in family if _is_playing(process)]:
                 choice(playing).kill()
-                kills += 1
+                killed_at, kills = time.time(), kills + 1
 
     with tempfile.TemporaryDirectory() as folder:
         launch.launch(
