@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -75,9 +76,11 @@ class Storyline:
 class Camera:
     """Films one episode into `path`, where the file appears only once it is whole.
 
-    camera = Camera(Path("fall.mp4"))
-    loop.play(request, camera.watcher(storyline, on_step=print))
-    camera.finish()
+    Make it before the subject is loaded:
+
+        camera = Camera(Path("fall.mp4"))
+        loop.play(request, camera.watcher(storyline, on_step=print))
+        camera.finish()
     """
 
     def __init__(self, path: Path) -> None:
@@ -89,6 +92,10 @@ class Camera:
             raise BadInput(f"Cannot write {path}. Choose a folder that exists and is writable.")
         os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
         os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
+        # Some packages read the backend as they are imported, so it is chosen before they are.
+        self._backend: str | None = None
+        with suppress(BadInput):  # only an environment that turns out to use MuJoCo needs one
+            os.environ["MUJOCO_GL"] = self._backend = mujoco_backend()
         self._path = path
         self._scratch = path.absolute().with_name(f".{os.getpid()}{path.suffix.lower()}")
         self._encoder: Any = None
@@ -146,7 +153,7 @@ class Camera:
         self._steps_per_s = env.metadata.get("render_fps") or 30
         self._stride = math.ceil(self._steps_per_s / FORMATS[self._path.suffix.lower()])
         if found := simulation(env):
-            os.environ["MUJOCO_GL"] = backend = mujoco_backend()
+            backend = self._backend or mujoco_backend()
             has_push = bool(storyline.varied.get("push"))
             if has_push or _needs_following(env.unwrapped, found[0]):
                 from prt_ray.rollout.follow_view import FollowView
