@@ -90,7 +90,8 @@ class Camera:
             raise BadInput(f"{path} exists, and is never overwritten. Give --video a new name.")
         if not os.access(path.absolute().parent, os.W_OK):
             raise BadInput(f"Cannot write {path}. Choose a folder that exists and is writable.")
-        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+        # Not "dummy", under which highway-env draws nothing.
+        os.environ.setdefault("SDL_VIDEODRIVER", "offscreen")
         os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
         # Some packages read the backend as they are imported, so it is chosen before they are.
         self._backend: str | None = None
@@ -99,6 +100,7 @@ class Camera:
         self._path = path
         self._scratch = path.absolute().with_name(f".{os.getpid()}{path.suffix.lower()}")
         self._encoder: Any = None
+        self._model: Any = None
         self._view: FollowView | None = None
         self._fault: Exception | None = None
         self._step = 0
@@ -154,22 +156,23 @@ class Camera:
         self._stride = math.ceil(self._steps_per_s / FORMATS[self._path.suffix.lower()])
         if found := simulation(env):
             backend = self._backend or mujoco_backend()
+            self._model = found[0]
             has_push = bool(storyline.varied.get("push"))
-            if has_push or _needs_following(env.unwrapped, found[0]):
+            if _needs_following(env.unwrapped, found[0], has_push):
                 from prt_ray.rollout.follow_view import FollowView
 
                 is_free = has_push and _root_freedoms(found[0]) == 6
                 direction = storyline.varied["push_direction"] if is_free else 0.0
-                self._model = found[0]
                 self._view = FollowView(*found, backend, direction)
 
     def _frame(self, env: Any, storyline: Storyline, is_last: bool) -> np.ndarray:
         step, varied, push = self._step, storyline.varied, None
         caption = f"step {step:,}" + (f" of {storyline.steps:,}" if storyline.steps else "")
+        since_push = step - varied["push_step"] if self._model and varied.get("push") else -1
+        if 0 <= since_push <= PUSH_S * self._steps_per_s:
+            push = felt_push(self._model, varied["push"], varied["push_direction"])
+            caption += f", push of {push[0]:.2f} m/s"
         if self._view:
-            if varied.get("push") and 0 <= step - varied["push_step"] <= PUSH_S * self._steps_per_s:
-                push = felt_push(self._model, varied["push"], varied["push_direction"])
-                caption += f", push of {push[0]:.2f} m/s"
             picture = self._view.frame(push)
         elif np.ndim(picture := env.render()) != 3:
             raise TypeError("render() gave no image")
@@ -195,13 +198,16 @@ class Camera:
             self._encoder.send(frame)
 
 
-def _needs_following(env: Any, model: Any) -> bool:
-    """If it has no picture of its own, or only Gymnasium's, whose camera a robot walks out of."""
+def _needs_following(env: Any, model: Any, has_push: bool) -> bool:
+    """If it has no picture of its own, or only Gymnasium's, whose camera a robot walks out of.
+
+    Another package's picture is kept, since it shows the task, such as a maze and its goal.
+    """
     if "rgb_array" not in env.metadata.get("render_modes", ()):
         return True
     is_stock = type(env).render.__module__ == "gymnasium.envs.mujoco.mujoco_env"
     has_chosen_camera = is_stock and (env.camera_id, env.camera_name) != (None, None)
-    return is_stock and not has_chosen_camera and _root_freedoms(model) >= 3
+    return is_stock and (has_push or (not has_chosen_camera and _root_freedoms(model) >= 3))
 
 
 def _root_freedoms(model: Any) -> int:
