@@ -11,8 +11,12 @@ import pyarrow as pa
 
 import prt_ray
 from prt_ray.runtime.connection import Placement
+from prt_ray.store.run import FINISHED
 from prt_ray.store.status import Status
 from prt_ray.workflows import launch
+
+TURN_S = 0.5
+"""How long the workers play between two interludes."""
 
 
 @dataclass
@@ -37,12 +41,15 @@ class Timed:
 def timed_launch(
     source: str | None, workers: int, interlude: Callable[[], None] | None = None, **settings: Any
 ) -> Timed:
-    """`interlude` runs about twice a second, with the workers suspended and the clock stopped."""
+    """`interlude` runs about twice a second, while the workers and the clock are stopped."""
     began, first_ready, ready, playing_s, paused_s = time.time(), 0.0, 0.0, 0.0, 0.0
     processes: list[psutil.Process] = []
+    resumed = 0.0
+    if interlude:  # or a long suspension would count as a hang, and end the worker
+        settings["case_timeout"] = "1d"
 
     def watch(status: Status) -> None:
-        nonlocal first_ready, ready, playing_s, paused_s
+        nonlocal first_ready, ready, playing_s, paused_s, resumed
         now = time.time()
         if status.activity.workers and not first_ready:
             first_ready = now
@@ -50,12 +57,15 @@ def timed_launch(
             playing_s = now - ready - paused_s
         elif status.activity.workers == workers:
             ready = now
-        if ready and interlude:
+        if ready and interlude and now - resumed >= TURN_S:
             processes[:] = processes or _workers()
             paused_s += _suspending(processes, interlude)
+            resumed = time.time()
 
     with tempfile.TemporaryDirectory() as folder:
-        launch.launch(launch.campaign_from(source, settings), folder, Placement(workers), watch)
+        campaign = launch.campaign_from(source, settings)
+        ended = launch.launch(campaign, folder, Placement(workers), watch)
+        assert ended.state == FINISHED, f"the launch did not finish: {ended.why}"
         return Timed(prt_ray.open_run(folder), ready - began, playing_s, ready, ready - first_ready)
 
 
