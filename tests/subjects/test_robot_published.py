@@ -63,7 +63,8 @@ def network(path):
         def fresh():
             module = torch.jit.load(path)
             module.reset_memory()
-            return lambda seen: module(torch.from_numpy(seen[None]))[0].detach().numpy().copy()
+            # Torch's LSTM rounds differently while it records gradients.
+            return torch.no_grad()(lambda x: module(torch.from_numpy(x[None]))[0].numpy().copy())
 
         return fresh
     import onnxruntime
