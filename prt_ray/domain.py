@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, replace
+from functools import cached_property
 from numbers import Real as Number
 from typing import Any
 
@@ -41,6 +42,8 @@ class Real:
     lam: float | None = None
     nominal: float | None = None
     limits: tuple[float, float] = UNLIMITED
+    box: tuple[float, float] | None = None
+    """Where `widen` has moved `low` and `high` outwards, the bounds that the campaign gave."""
 
     def problem(self) -> str | None:
         """Why the dimension cannot be used, or None."""
@@ -74,6 +77,19 @@ class Real:
 
     def encode(self, value: Any) -> float:
         return float(value)
+
+    def widened(self, factor: float) -> "Real":
+        """With `factor` times the room on each side of the nominal value, within the limits."""
+        nominal = float(self.from_unit(np.array(0.5)) if self.nominal is None else self.nominal)
+        low = max(nominal - factor * (nominal - self.low), self.limits[0])
+        high = min(nominal + factor * (self.high - nominal), self.limits[1])
+        if isinstance(self, Integer):
+            low, high = math.ceil(low - 1e-9), math.floor(high + 1e-9)
+        low, high = min(low, self.low), max(high, self.high)
+        if (low, high) == (self.low, self.high):
+            return self
+        box = (float(self.low), float(self.high))
+        return replace(self, low=low, high=high, nominal=nominal, box=box)
 
     @property
     def extremes(self) -> list[Any]:
@@ -214,8 +230,53 @@ class Domain:
         return len(self.names)
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        columns = [d.from_unit(unit[..., i]) for i, d in enumerate(self.dimensions.values())]
-        return np.stack(columns, axis=-1)
+        # As `Real` does, for all at once: a learner asks for one case at a time.
+        low, high = self._bounds
+        cases = np.clip(low * (1 - unit) + high * unit, low, high)
+        for name, dimension in self._coded.items():
+            index = self.names.index(name)
+            cases[..., index] = dimension.from_unit(unit[..., index])
+        return cases
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        dimensions = self.dimensions.values()
+        return np.array(
+            [(d.low, d.high) if isinstance(d, Real) else (0, 1) for d in dimensions], float
+        ).T
+
+    def widened(self, factor: float) -> "Domain":
+        """The domain of the cases up to distance `factor`. The box stays at distance 1."""
+        return Domain(
+            {
+                name: d.widened(factor) if isinstance(d, Real) and not isinstance(d, Seed) else d
+                for name, d in self.dimensions.items()
+            }
+        )
+
+    def distances(self, cases: np.ndarray) -> np.ndarray:
+        """How far each case lies from the nominal one, where the box's surface is at 1.
+
+        It is the largest offset in any range, as a share of the room on that side of the box.
+        """
+        indices, nominal, below, above = self._rooms
+        # A case file may pass a bound by a rounding error.
+        offsets = cases.clip(*self._bounds)[..., indices] - nominal
+        room = np.where(offsets < 0, below, above)
+        shares = np.divide(abs(offsets), room, out=np.zeros_like(offsets), where=room > 0)
+        return shares.max(axis=-1, initial=0)
+
+    @cached_property
+    def _rooms(self) -> tuple[list[int], np.ndarray, np.ndarray, np.ndarray]:
+        """Where the ranges are, their nominal values, and the box's room below and above those."""
+        boxes = {
+            index: d.box or (d.low, d.high)
+            for index, d in enumerate(self.dimensions.values())
+            if isinstance(d, Real) and not isinstance(d, Seed)
+        }
+        low, high = np.array(list(boxes.values()), float).reshape(-1, 2).T
+        nominal = self.nominal[list(boxes)]
+        return list(boxes), nominal, nominal - low, high - nominal
 
     def to_unit(self, cases: np.ndarray) -> np.ndarray:
         columns = [d.to_unit(cases[..., i]) for i, d in enumerate(self.dimensions.values())]
@@ -241,7 +302,7 @@ class Domain:
     def to_json(self) -> list[dict[str, Any]]:
         return [
             {"name": name, "kind": type(d).__name__}
-            | {key: _plain(value) for key, value in asdict(d).items() if key != "limits"}
+            | {key: _plain(value) for key, value in asdict(d).items() if _is_stored(key, value)}
             | _stored_limits(d)
             for name, d in self.dimensions.items()
         ]
@@ -252,6 +313,8 @@ class Domain:
         for entry in entries:
             if "limits" in entry:
                 entry["limits"] = tuple(map(float, entry["limits"]))
+            if "box" in entry:
+                entry["box"] = tuple(entry["box"])
         return cls({entry.pop("name"): KINDS[entry.pop("kind")](**entry) for entry in entries})
 
     @classmethod
@@ -259,6 +322,10 @@ class Domain:
         if not 1 <= dimensions <= limits.DIMENSIONS:
             raise BadInput(f"Give from 1 to {limits.DIMENSIONS:,} dimensions, not {dimensions:,}.")
         return cls({str(i): Real(0.0, 1.0) for i in range(dimensions)})
+
+
+def _is_stored(key: str, value: Any) -> bool:
+    return key != "limits" and (key, value) != ("box", None)
 
 
 def _stored_limits(dimension: Dimension) -> dict[str, list[str]]:

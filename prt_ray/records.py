@@ -15,6 +15,8 @@ class Case(NamedTuple):
     """The generator's points in the unit cube, end to end: any invalid ones, then this case's."""
     warmup: bool = False
     generation_s: float = 0.0
+    weight: float | None = None
+    """What a failure here adds to the rate, if the generator estimates one from this case."""
 
 
 class Outcome(NamedTuple):

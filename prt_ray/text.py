@@ -64,3 +64,8 @@ def count(number: int, noun: str) -> str:
 def listed(items: list[str], most: int = 8) -> str:
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
+
+
+def share(value: float) -> str:
+    """A rate as a percentage, or as a power of ten where that would be mostly zeros."""
+    return f"{value:.2e}" if 0 < value < 1e-5 else f"{100 * value:.3g}%"

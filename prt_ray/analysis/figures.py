@@ -39,16 +39,16 @@ class Picture:
     caption: str
 
 
-def _figure(draw: Callable[Concatenate[Any, P], str]) -> Callable[P, Picture]:
+def figure(draw: Callable[Concatenate[Any, P], str]) -> Callable[P, Picture]:
     """`draw` fills the axes and returns the caption."""
 
     @wraps(draw)
     def render(*args: P.args, **kwargs: P.kwargs) -> Picture:
         # Matplotlib warns when its font lacks a letter of some name, which no user can mend.
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):
-            figure = Figure(figsize=(4.8, 3.5), layout="constrained")
-            caption = draw(figure.subplots(), *args, **kwargs)
-            figure.savefig(png := io.BytesIO(), format="png", dpi=170, metadata={"Software": None})
+            canvas = Figure(figsize=(4.8, 3.5), layout="constrained")
+            caption = draw(canvas.subplots(), *args, **kwargs)
+            canvas.savefig(png := io.BytesIO(), format="png", dpi=170, metadata={"Software": None})
         return Picture(
             f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}", caption
         )
@@ -68,7 +68,7 @@ def planes(sample: Sample, found: Sequence[Association]) -> list[tuple[int, int 
     return [(order[0], order[1]), *second]
 
 
-@_figure
+@figure
 def failures_over_time(axes: Any, sample: Sample) -> str:
     ids = sample.failures["case_id"]
     shown = np.unique(np.linspace(0, len(ids) - 1, MOST_DOTS).astype(int))
@@ -81,7 +81,7 @@ def failures_over_time(axes: Any, sample: Sample) -> str:
     return "Failures found, against cases played."
 
 
-@_figure
+@figure
 def failure_lengths(axes: Any, sample: Sample) -> str:
     steps, longest = sample.failures["steps"], int(np.nanmax(sample["steps"]))
     axes.hist(steps, np.linspace(0.5, longest + 0.5, min(longest, 40) + 1), color=FAILING)
@@ -91,7 +91,7 @@ def failure_lengths(axes: Any, sample: Sample) -> str:
     return f"The median failing episode lasts {count(round(np.median(steps)), 'step')}."
 
 
-@_figure
+@figure
 def returns(axes: Any, sample: Sample) -> str:
     parts = [part["episode_return"] for part in (sample.passes, sample.failures)]
     axes.hist(parts, 40, stacked=True, color=[PASSING, FAILING], label=["pass", "fail"])
@@ -102,7 +102,7 @@ def returns(axes: Any, sample: Sample) -> str:
     return "The returns of all judged cases."
 
 
-@_figure
+@figure
 def scatter(axes: Any, sample: Sample, plane: tuple[int, int | None], title: str = "") -> str:
     for part, colour, size, label in (
         (sample.passes, PASSING, 5, "pass"),
@@ -116,7 +116,7 @@ def scatter(axes: Any, sample: Sample, plane: tuple[int, int | None], title: str
     return f"{title or 'Where the cases lie.'}{note}"
 
 
-@_figure
+@figure
 def return_map(axes: Any, sample: Sample, plane: tuple[int, int]) -> str:
     returns = sample["episode_return"]
     judged = np.isfinite(returns)
@@ -133,7 +133,7 @@ def return_map(axes: Any, sample: Sample, plane: tuple[int, int]) -> str:
     return "The mean return of the cases in each cell. A white cell holds none."
 
 
-@_figure
+@figure
 def discovery(axes: Any, costs: Mapping[str, Costs]) -> str:
     longest = max(own.values.max() for own in costs.values())
     for i, (name, own) in enumerate(costs.items()):

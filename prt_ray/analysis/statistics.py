@@ -13,19 +13,6 @@ LEAST_FOR_INTERVAL = 8
 RESAMPLES = 5000
 
 
-def rate_interval(
-    failures: int, cases: int, stopped_at_failure: bool = False
-) -> tuple[float, float]:
-    """The exact (Clopper–Pearson) interval of a failure rate, from independent cases.
-
-    A run that stopped at its k-th failure is a negative binomial sample, with another upper end.
-    """
-    passes = cases - failures
-    low = stats.beta.ppf(_TAIL, failures, passes + 1) if failures else 0.0
-    high = stats.beta.ppf(1 - _TAIL, failures + (not stopped_at_failure), passes) if passes else 1.0
-    return float(low), float(high)
-
-
 def paired_p_value(one_way: int, other_way: int) -> float:
     """The exact two-sided McNemar test, from the counts of pairs that disagree."""
     return (

@@ -35,6 +35,10 @@ def _seconds(value: Any) -> Any:
     return sum(float(number) * _SECONDS[unit or "s"] for number, unit in parts)
 
 
+def _none_if_one(factor: float) -> float | None:
+    return None if factor == 1 else factor
+
+
 def _whole(value: Any) -> Any:
     """People write 1e6 for a count."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -72,6 +76,7 @@ Conditions = Annotated[
 ]
 Duration = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=1e8)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, le=limits.CASES)]
+Widening = Annotated[float, Field(ge=1, le=limits.WIDEN), AfterValidator(_none_if_one)]
 RandomSeed = Annotated[int, Field(ge=0, lt=2**63)]
 Lambda = Annotated[float | None, Field(ge=1, alias="lambda")]
 
@@ -133,6 +138,8 @@ class Campaign(Settings):
     """Show the agent the unchanged body's masses, when they vary."""
     width: Annotated[float, Field(gt=0)] | None = None
     """The half-width of a MuJoCo robot's initial offsets."""
+    widen: Widening | None = None
+    """Cases may lie this many times as far from the nominal case as the box allows."""
     max_steps: Annotated[Count, Field(le=limits.STEPS)] | None = None
     """The length of an episode."""
     fail_when: Conditions = []
@@ -164,7 +171,8 @@ class Campaign(Settings):
     block: Count | None = None
     """PRT restarts after this many cases, which keeps it fast in a long run."""
     lag: Annotated[Count, Field(le=100_000)] = 8
-    """How many cases a generator that learns may run ahead of its results."""
+    """How many cases a generator that learns may run ahead of its results. For nearest and
+    importance the default is 128."""
     warmup: Annotated[Count, Field(le=100_000)] = 2000
     """The number of passing cases that the fuzzers start from."""
     from_file: str | None = None
@@ -176,6 +184,8 @@ class Campaign(Settings):
     """Stop at this failure."""
     time_limit: Duration | None = None
     """Stop after playing this long, such as 90s or 1h30m."""
+    max_rate: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """--check passes only if the failure rate's guaranteed 95% upper bound is below this."""
 
     case_timeout: Duration = 120.0
     """A case that takes more seconds than this is a timeout."""
@@ -222,4 +232,4 @@ class Campaign(Settings):
             if isinstance(dimension, Categorical) and {"low", "high"} & set(changes):
                 raise BadInput(f"Dimension '{name}' has choices, not bounds. Remove low and high.")
             dimensions[name] = replace(dimension, **changes)
-        return Domain(dimensions)
+        return Domain(dimensions).widened(self.widen) if self.widen else Domain(dimensions)

@@ -129,6 +129,7 @@ def _conduct(
     check: bool,
     as_json: bool,
 ) -> None:
+    from prt_ray.cli import gate
     from prt_ray.cli.display import CampaignDisplay
     from prt_ray.cli.summary import resume_command
     from prt_ray.store.run import STOPPED
@@ -146,28 +147,7 @@ def _conduct(
     if ended.state == STOPPED:
         raise typer.Exit(130)
     if check:
-        _check(ended, address)
-
-
-def _check(ended: "Status", address: str | None) -> None:
-    """Return only if every case that was planned or listed was played, and passed."""
-    from prt_ray.cli.summary import resume_command
-
-    if ended.failures:
-        raise typer.Exit(1)
-    if ended.errors or ended.timeouts:
-        raise RunAborted(
-            f"--check cannot pass: {ended.errors + ended.timeouts:,} of {ended.cases:,} cases "
-            "ended in an error or a time-out. See their 'reason' column."
-        )
-    if ended.unplayed or not ended.cases:
-        total = ended.cases + ended.unplayed
-        cause = f"{ended.unplayed:,} of {total:,} cases were not" if total else "no case was"
-        flags = ["--cases", total] if total > (ended.planned or total) else []
-        raise RunAborted(
-            f"--check cannot pass: {cause} played.\n"
-            f"Go on with: {resume_command(ended.run, address, *flags, '--check')}"
-        )
+        gate.check(ended, address)
 
 
 def _print(now: "Status", address: str | None, as_json: bool, with_notices: bool = True) -> None:

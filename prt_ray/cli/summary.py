@@ -3,9 +3,13 @@
 from typing import Any
 
 from prt_ray import limits
+from prt_ray.report.statements import about_nearest, about_rate
 from prt_ray.store.run import DEAD, FINISHED, RUNNING
 from prt_ray.store.status import Status
 from prt_ray.text import command, count, duration
+
+WIDEN, SEARCH_CASES = 4, 2000
+"""The search that is suggested after a run with no failure."""
 
 
 def title(status: Status) -> str:
@@ -53,9 +57,11 @@ def summary(status: Status, address: str | None, with_notices: bool) -> str:
     if status.failures:
         lines.append(f"The first failure is case {status.first_failure}. The latest:")
         lines += [f"  {failure_line(failure)}" for failure in status.latest_failures]
+    lines += [*about_nearest(status), *about_rate(status)]
     if status.errors or status.timeouts:
         lines.append("Errors and time-outs are neither passes nor failures; see their 'reason'.")
-    if status.failures > 0.9 * status.cases and status.cases >= 20 and status.generator != "file":
+    inside = status.in_box
+    if inside["failures"] > 0.9 * inside["cases"] >= 18 and status.generator != "file":
         lines.append(
             "Nearly every case fails. Before you blame the agent, check that it has the "
             "normaliser, wrappers and environment version that it was trained with."
@@ -76,10 +82,12 @@ def next_steps(status: Status, address: str | None) -> list[str]:
         return ["Going on would not help. Correct the cause, and launch again."]
     if status.state != FINISHED:
         return ["Go on with:", f"  {resume_command(run, address)}"]
-    if status.failures:
+    if status.nearest_failure:
+        is_sought = status.widen or status.generator == "nearest"
+        shown = status.nearest_failure["case_id"] if is_sought else status.first_failure
         return [
             "Next, find the cause:",
-            f"  {command('replay', run, status.first_failure, '--video', 'failure.mp4')}",
+            f"  {command('replay', run, shown, '--video', 'failure.mp4')}",
             f"  {command('triage', run)}",
             f"  {command('report', run)}",
         ]
@@ -99,10 +107,16 @@ def next_steps(status: Status, address: str | None) -> list[str]:
         "No failures found. To look further, play more cases:",
         f"  {resume_command(run, address, *more)}",
     ]
-    if status.wider_box:
+    cluster = ["--address", address] if address else []
+    if status.wider_box and (widen := WIDEN * (status.widen or 1)) <= limits.WIDEN:
+        search = ["--generator", "nearest", "--set", f"widen={widen:g}", "--cases", SEARCH_CASES]
+        steps += [
+            "or seek the nearest failure beyond the box:",
+            f"  {command('launch', run, *search, *cluster)}",
+        ]
+    if status.wider_box and not status.widen:
         settings = [word for setting in status.wider_box for word in ("--set", setting)]
-        settings += ["--address", address] if address else []
-        steps += ["or search a wider box:", f"  {command('launch', run, *settings)}"]
+        steps += ["or search a wider box:", f"  {command('launch', run, *settings, *cluster)}"]
     return steps
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from prt_ray.errors import BadInput, did_you_mean
@@ -15,12 +16,18 @@ if TYPE_CHECKING:  # The command line reads METHODS for its help, and must start
     from prt_ray.generators.plugin import PlugIn
 
 
+UNIFORM_EVERY = 5
+"""Under `importance`, a case is uniform in the box if this divides its `case_id`."""
+
+
 class Method(NamedTuple):
     """A built-in generator. Its class is imported on use, since some take seconds to import."""
 
     module: str
     name: str
     learns: bool = False
+    lag: int = 8
+    """The campaign's lag, unless the user gives one."""
 
     def build(self, domain: Domain, campaign: Campaign) -> Sampler | Learner:
         module = importlib.import_module(f"{__name__}.{self.module}")
@@ -30,6 +37,8 @@ class Method(NamedTuple):
 METHODS = {
     "prt": Method("prt", "Prt"),
     "guided": Method("guided", "Guided", learns=True),
+    "nearest": Method("nearest", "Nearest", learns=True, lag=128),
+    "importance": Method("importance", "Importance", learns=True, lag=128),
     "random": Method("uniform", "Uniform"),
     "sobol": Method("sobol", "Sobol"),
     "mdpfuzz": Method("baselines.mdpfuzz", "MdpFuzz", learns=True),
@@ -48,6 +57,23 @@ def is_plugin(name: str) -> bool:
 def may_learn(name: str) -> bool:
     """Whether a run's cases may depend on its results, judged without importing users' code."""
     return is_plugin(name) or (name in METHODS and METHODS[name].learns)
+
+
+def default_lag(name: str) -> int:
+    return METHODS[name].lag if name in METHODS else METHODS["guided"].lag
+
+
+def rate_method(name: str, has_quantities: bool) -> str | None:
+    """How a generator's cases give a failure rate: "uniform", "weighted", or not at all."""
+    if name == "random" or not has_quantities:
+        return "uniform"
+    return "weighted" if name == "importance" else None
+
+
+def cases_for_bound(max_rate: float, method: str) -> int:
+    """The fewest cases that put the guaranteed 95% bound below `max_rate`, if none fails."""
+    uniform = math.floor(math.log(0.05) / math.log1p(-max_rate)) + 1
+    return uniform * (UNIFORM_EVERY if method == "weighted" else 1)
 
 
 def find(campaign: Campaign, code: Code | None = None) -> Method | PlugIn:

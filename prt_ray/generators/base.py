@@ -47,6 +47,8 @@ class Proposal(NamedTuple):
     """Whether it only prepares the method, so that a study does not count it."""
     note: Any = None
     """Anything that the learner wants back with the result."""
+    weight: float | None = None
+    """For a failure rate: the density of uniform cases at the point, over the learner's own."""
 
 
 class Learner(ABC):
@@ -70,3 +72,6 @@ class Learner(ABC):
     @abstractmethod
     def learn(self, proposal: Proposal, outcome: Outcome) -> None:
         """Take the result of an earlier proposal. It may be an error or a time-out."""
+
+    def reject(self) -> None:  # noqa: B027
+        """Take note that the latest proposal is invalid, and that the next replaces it."""

@@ -147,7 +147,9 @@ class SampledSource(_GeneratedSource):
         values = self._domain.from_unit(placed)
         each_s = (time.thread_time() - started) / count
         pairs = zip(points.tolist(), values.tolist(), strict=True)
-        return [case for pair in pairs if (case := self._admit(*pair, False, each_s))]
+        # `importance` comes here if the domain is seeds alone, and its cases are then uniform.
+        weight = 1.0 if self._campaign.generator == "importance" else None
+        return [case for pair in pairs if (case := self._admit(*pair, False, each_s, weight))]
 
 
 class LearningSource(_GeneratedSource):
@@ -187,9 +189,12 @@ class LearningSource(_GeneratedSource):
             point = self._seeds.added_to(proposal.point[None])[0]
             values = self._domain.from_unit(point).tolist()
             spent_s = time.thread_time() - started
-            if case := self._admit(point.tolist(), values, proposal.warmup, spent_s):
+            if case := self._admit(
+                point.tolist(), values, proposal.warmup, spent_s, proposal.weight
+            ):
                 self._pending.append(proposal)
                 return case
+            self._learner.reject()
 
 
 class _CheckedSource(Source):

@@ -4,7 +4,7 @@ import numpy as np
 
 from prt_ray.analysis.association import Association
 from prt_ray.analysis.sample import Sample
-from prt_ray.analysis.statistics import rate_interval
+from prt_ray.report.statements import about_nearest, about_rate, why_no_rate
 from prt_ray.store.run import FINISHED, Run
 from prt_ray.store.status import Status
 from prt_ray.text import count, listed
@@ -27,6 +27,8 @@ def findings(
     else:
         share = f"{len(failures):,} of {count(len(judged), 'case')}"
         said = [f"The agent failed {share}, first at case {failures['case_id'][0]}."]
+    if nearest := about_nearest(status):
+        said = [*nearest, said[0]]  # Such a run's share of failures says little.
     if oracle := run.manifest.get("oracle"):
         said.append(oracle)
     if (distinct := _count_different(judged)) < len(judged):
@@ -50,25 +52,9 @@ def findings(
 
 def rate(run: Run, status: Status, sample: Sample) -> str:
     """The failure rate with its interval, or why the cases allow none."""
-    failures, judged = len(sample.failures), len(sample.judged)
-    if status.generator != "random" or not judged:
-        cause = {
-            "file": "these cases came from a file, and nothing says how they were chosen",
-            "sobol": "Sobol cases are spread evenly but are not independent",
-            "random": "no case was judged",
-        }.get(status.generator, f"{status.generator} seeks failures out, so their share is biased")
-        return (
-            f"No failure rate is given: {cause}. A rate needs independent uniform cases, "
-            "which --generator random plays."
-        )
-    stopped_at_failure = failures == status.max_failures
-    low, high = rate_interval(failures, judged, stopped_at_failure)
-    # Where a clock or a person ended the run, its size may depend on its results.
-    kind = "exact" if stopped_at_failure or len(sample) == status.planned else "approximate"
-    among = "valid " * bool(run.manifest["has_validity_filter"]) + "uniform cases"
-    among += " that could be judged" * (judged < len(sample))
-    share, least, most = (f"{100 * value:.3g}%" for value in (failures / judged, low, high))
-    said = f"The failure rate among {among} is {share} ({kind} 95% interval {least} to {most})."
+    if not status.rate:
+        return why_no_rate(status)
+    said = " ".join(about_rate(status))
     if sample.domain.quantities.all():
         seed = run.manifest["campaign"]["exec_seed"]
         said += f" All cases use the seed {seed}, and another seed may give another rate."

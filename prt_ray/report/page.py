@@ -12,6 +12,7 @@ from prt_ray.analysis.reasons import Reasons
 from prt_ray.analysis.sample import Sample
 from prt_ray.generators import may_learn
 from prt_ray.records import ERROR, FAIL, TIMEOUT
+from prt_ray.report.convergence import convergence
 from prt_ray.report.findings import findings, rate
 from prt_ray.store.run import REPORT, Run
 from prt_ray.store.status import read_status
@@ -35,6 +36,7 @@ def write_report(run: Run) -> list[str]:
         status=status,
         finding=finding,
         rate=rate(run, status, sample),
+        convergence=convergence(run, status),
         timeline=has_failures and figures.failures_over_time(sample),
         lengths=has_failures and figures.failure_lengths(sample),
         returns=bool(len(sample.judged)) and not planes and figures.returns(sample),

@@ -14,7 +14,7 @@ from prt_ray.campaign.code import Code, CodeCollector
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
-from prt_ray.setup import checks, training
+from prt_ray.setup import checks, search, training
 from prt_ray.setup.base import AGENT, CASES, CODE, Setup, prefixed, under
 from prt_ray.subjects import env_ids
 from prt_ray.subjects.built_in import BuiltInSubject
@@ -35,9 +35,10 @@ def gather(campaign: Campaign, objects: Mapping[str, bytes] | None = None) -> Se
             )
         files = agents.gather(agents.bundled(bundled), normaliser, campaign.agent_args)
     setup = replace(setup, files={**setup.files, **prefixed(AGENT, files)})
+    setup = search.with_rate_limit(search.with_widening_notes(setup))
     if campaign.from_file:
         return _with_cases(setup, Path(campaign.from_file))
-    if not (campaign.cases or campaign.max_failures or campaign.time_limit):
+    if not (setup.campaign.cases or campaign.max_failures or campaign.time_limit):
         return setup.changed(cases=setup.subject.default_cases)
     return setup
 
@@ -47,6 +48,8 @@ def gather_subject(
 ) -> Setup:
     """The part of `gather` that generating cases needs."""
     generators.find(campaign)
+    if "lag" not in campaign.model_fields_set:
+        campaign = campaign.changed(lag=generators.default_lag(campaign.generator))
     collector = CodeCollector()
     collector.files.update(objects or {})
     campaign = _collect_code(campaign, collector)

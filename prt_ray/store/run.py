@@ -33,7 +33,15 @@ MANIFEST, PROGRESS, STOP_REQUEST, INPUTS = "manifest.json", "progress.json", ".s
 TRIAGE, SHRUNK, REPORT = "triage.parquet", "shrunk.parquet", "report.html"
 RUNNING, FINISHED, STOPPED, ABORTED, DEAD = "running", "finished", "stopped", "aborted", "dead"
 
-ADJUSTABLE = {"cases", "max_failures", "time_limit", "case_timeout", "lockstep", "allow_mixed"}
+ADJUSTABLE = {
+    "max_rate",
+    "cases",
+    "max_failures",
+    "time_limit",
+    "case_timeout",
+    "lockstep",
+    "allow_mixed",
+}
 """The settings that may change when a run resumes."""
 _REQUIRED = {"campaign", "domain", "inputs", "settings_checksum", "versions", "state", "notices"}
 

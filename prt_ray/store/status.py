@@ -7,6 +7,7 @@ from typing import Any
 
 from prt_ray.campaign.settings import NAMED_BY_ENV
 from prt_ray.records import ERROR, FAIL, PASS, TIMEOUT
+from prt_ray.store.rate import Rate, RateBasis, rate_of
 from prt_ray.store.run import ABORTED, RUNNING, Run
 from prt_ray.store.tally import Tally
 from prt_ray.store.widening import wider_box
@@ -53,6 +54,14 @@ class Status:
     """False if the run was aborted for a fault in its own inputs."""
     wider_box: list[str]
     """KEY=VALUE settings that would make the box larger, if it can be."""
+    widen: float | None
+    in_box: dict[str, int]
+    """The `cases`, `failures` and `unjudged` cases at a distance of 1 or less."""
+    nearest_failure: dict[str, Any] | None
+    """Its `case_id` and `distance`."""
+    rate: Rate | None
+    rate_basis: RateBasis | None
+    max_rate: float | None
     activity: Activity = field(default_factory=Activity)
 
     def to_json(self) -> dict[str, Any]:
@@ -63,6 +72,7 @@ class Status:
 def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
     campaign, listed = run.manifest["campaign"], run.manifest.get("listed_cases")
     width = campaign["width"] if campaign.get("vary", {}).get("start", True) else None
+    rate, rate_basis = rate_of(tally.box, tally.cases, run.manifest)
     return Status(
         run=str(run),
         state=state,
@@ -85,6 +95,12 @@ def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
         unplayed=max(0, max(campaign["cases"] or 0, listed or 0) - tally.cases),
         can_resume=state != ABORTED or run.manifest.get("can_resume", True),
         wider_box=wider_box(width, run.domain),
+        widen=campaign.get("widen"),
+        in_box={key: getattr(tally.box, key) for key in ("cases", "failures", "unjudged")},
+        nearest_failure=tally.nearest_failure,
+        rate=rate,
+        rate_basis=rate_basis,
+        max_rate=campaign.get("max_rate"),
         activity=activity,
     )
 

@@ -2,16 +2,19 @@
 
 import logging
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from prt_ray.domain import Domain
 from prt_ray.records import FAIL, PASS, Row
 from prt_ray.store.parts import part_name
+from prt_ray.store.rate import BoxCounts
 from prt_ray.store.run import Run
 
 LATEST = 5
@@ -27,14 +30,18 @@ class Tally:
     verdicts: Counter[str] = field(default_factory=Counter)
     first_failure: int | None = None
     latest_failures: deque[dict[str, Any]] = field(default_factory=deque)
+    nearest_failure: dict[str, Any] | None = None
+    box: BoxCounts = field(default_factory=BoxCounts)
 
     def __post_init__(self) -> None:
+        if isinstance(self.box, dict):
+            self.box = BoxCounts(**self.box)
         self.verdicts = Counter(self.verdicts)
         self.latest_failures = deque(self.latest_failures, LATEST)
 
     def to_json(self) -> dict[str, Any]:
         plain = {"verdicts": dict(self.verdicts), "latest_failures": list(self.latest_failures)}
-        return deepcopy(vars(self) | plain)
+        return deepcopy(vars(self) | plain | {"box": vars(self.box)})
 
     @property
     def cases(self) -> int:
@@ -44,12 +51,28 @@ class Tally:
     def judged(self) -> int:
         return self.verdicts[PASS] + self.verdicts[FAIL]
 
-    def add(self, rows: Iterable[Row]) -> None:
+    def add(self, rows: Sequence[Row], domain: Domain) -> None:
+        self.add_places(
+            np.array([case.case_id for case, _ in rows]),
+            np.array([outcome.verdict for _, outcome in rows], str),
+            domain.distances(np.array([case.values for case, _ in rows]).reshape(-1, len(domain))),
+            np.array([case.weight for case, _ in rows], float),
+        )
         for case, outcome in rows:
             self.verdicts[outcome.verdict] += 1
             if outcome.verdict == FAIL:
                 shown = {name: getattr(outcome, name) for name in _SHOWN}
                 self._note({"case_id": case.case_id} | shown)
+
+    def add_places(
+        self, ids: np.ndarray, verdicts: np.ndarray, distances: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """Count the next rows towards the nearest failure and the rate."""
+        self.box.add(ids, verdicts, distances, weights)
+        if len(failures := np.flatnonzero(verdicts == FAIL)):
+            row = failures[distances[failures].argmin()]
+            if not self.nearest_failure or distances[row] < self.nearest_failure["distance"]:
+                self.nearest_failure = {"case_id": int(ids[row]), "distance": float(distances[row])}
 
     @classmethod
     def of(cls, run: Run) -> "Tally":
@@ -60,8 +83,9 @@ class Tally:
 
     def catch_up(self, run: Run) -> None:
         """Add the parts that were stored since this tally was taken."""
-        for part in run.result_parts(["case_id", "verdict", *_SHOWN], self.cases):
-            self._add_stored(part)
+        for part in run.result_parts([*place_columns(run), *_SHOWN], self.cases):
+            self.add_places(*places(part, run.domain))
+            self._add_stored(part.select(["case_id", "verdict", *_SHOWN]))
 
     @classmethod
     def _published(cls, run: Run) -> "Tally | None":
@@ -88,3 +112,30 @@ class Tally:
         self.latest_failures.append(failure)
         if self.first_failure is None:
             self.first_failure = failure["case_id"]
+
+
+def place_columns(run: Run) -> list[str]:
+    """The columns that `places` needs. A run that began before `widen` existed has no distance."""
+    is_stored = "widen" in run.manifest["campaign"]
+    return ["case_id", "verdict", *(["distance", "weight"] if is_stored else run.domain.columns)]
+
+
+def places(table: pa.Table, domain: Domain) -> list[np.ndarray]:
+    """Stored rows as the arguments of `Tally.add_places`."""
+
+    def numbers(column: pa.ChunkedArray) -> np.ndarray:
+        # Not `to_numpy`, which would import pandas.
+        parts = [np.from_dlpack(chunk) for chunk in column.chunks if len(chunk)]
+        return np.concatenate(parts) if parts else np.empty(0)
+
+    verdicts = table["verdict"].to_pylist()
+    known, weights = (
+        [numbers(table["case_id"]), np.array(verdicts, str)],
+        np.full(len(table), np.nan),
+    )
+    if "distance" not in table.column_names:
+        cases = np.column_stack([numbers(table[name]) for name in domain.columns])
+        return [*known, domain.distances(cases), weights]
+    if table["weight"].null_count < len(table):
+        weights = np.array(table["weight"].to_pylist(), float)
+    return [*known, numbers(table["distance"]), weights]

@@ -130,7 +130,7 @@ class Writer:
         if rows:
             assert rows[0][0].case_id == self.tally.cases, "results must come in order"
             self._loose += rows
-            self.tally.add(rows)
+            self.tally.add(rows, self.run.domain)
         if len(self._loose) >= MOST_LOOSE_ROWS:
             self._pack()
         now = time.monotonic()

@@ -21,7 +21,7 @@ from prt_ray.setup import Setup, gather, with_generator
 
 DEFAULT_SURVEY = 500
 _OF_GENERATOR = {"generator", "generator_args", "prior", "lambda", "block", "lag", "warmup"}
-_OF_REPEAT = {"generator", "seed", "cases", "max_failures", "time_limit"}
+_OF_REPEAT = {"generator", "seed", "cases", "max_failures", "time_limit", "max_rate"}
 """A campaign's settings that the study decides instead."""
 
 logger = logging.getLogger(__name__)
@@ -108,7 +108,7 @@ def read_study(
         name = name or setup.campaign.short_name
         for position, generator in enumerate(plan.generators):
             own = _generator_table(generator, Path.cwd() if "generators" in study else folder)
-            label, varied, extent = _generator(_with_arguments(own, settings), setup, plan, study)
+            label, varied, extent = _generator(_with_defaults(own, settings), setup, plan, study)
             experiments.append(Experiment(name, label, position, index, varied, extent, plan.seed))
     places = [(slug(experiment.subject), slug(experiment.generator)) for experiment in experiments]
     if twice := next((place for place in places if places.count(place) > 1), None):
@@ -164,9 +164,10 @@ def _generator_table(entry: Any, folder: Path) -> RawSettings:
     return reading.anchored(entry, folder) | {"name": name}
 
 
-def _with_arguments(table: RawSettings, settings: RawSettings) -> RawSettings:
-    """A user's generator also gets the campaign's `generator_args`, unless they are another's."""
+def _with_defaults(table: RawSettings, settings: RawSettings) -> RawSettings:
+    """`table` with its lag, and the campaign's `generator_args` unless those are another's."""
     method = table["generator"]
+    table = {"lag": settings.get("lag", generators.default_lag(str(method)))} | table
     if generators.is_plugin(str(method)) and settings.get("generator", method) == method:
         return reading.merged({"generator_args": settings.get("generator_args", {})}, table)
     return table

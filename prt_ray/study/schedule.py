@@ -144,7 +144,7 @@ class _Schedule:
     ) -> None:
         self._waiting, self._total, self._watch = deque(missing), total, watch
         self._running: list[_TrialTask] = []
-        self._twins: dict[int, Folder] = {}
+        self._twins: dict[frozenset[tuple[str, str]], Folder] = {}
         self._closed_cases = 0
 
     @property
@@ -185,10 +185,10 @@ class _Schedule:
         most = max(LEAST_SIDE_BY_SIDE, 8 * workers)
         while self._waiting and len(self._running) < most:
             trial = self._waiting.popleft()
-            self._running.append(
-                task := _TrialTask(trial, self._twins.get(trial.experiment.setup_index))
-            )
-            self._twins.setdefault(trial.experiment.setup_index, trial.folder)
+            # By content, since users' generators add files of their own to a subject's.
+            inputs = frozenset(trial.experiment.setup.checksums.items())
+            self._running.append(task := _TrialTask(trial, self._twins.get(inputs)))
+            self._twins.setdefault(inputs, trial.folder)
             runtime.submit(task)
 
     def _save_unfinished(self) -> None:

@@ -110,7 +110,8 @@ def _go_on(
 def _require_same_campaign(run: Run, plan: Plan) -> Setup:
     """The setup of `plan`, which may differ from the run's only in what `resume` can change."""
     stored = run.setup()
-    campaign = plan.campaign.changed(behave_as=stored.campaign.behave_as)
+    # Not `changed`, which would make every default, such as the lag, count as given.
+    campaign = plan.campaign.model_copy(update={"behave_as": stored.campaign.behave_as})
     wanted = replace(plan, campaign=campaign).gather()[0]
     # Files count by their content and a box by its bounds, so paths may have changed.
     ignored = ADJUSTABLE | {"vecnormalize", "from_file", "width"}

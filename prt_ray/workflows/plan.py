@@ -56,6 +56,11 @@ def campaign_from(source: str | None, overrides: Mapping[str, Any]) -> Plan:
         table["trust_agent"] = False
     if "agent" in given or "given" in run.manifest:
         table |= _without_agents_settings(run, table)  # `gather` adds those of the agent that plays
+    if "generator" in given and table["lag"] == generators.default_lag(table["generator"]):
+        del table["lag"]  # The new generator has its own default.
+    generator = str(overrides.get("generator") or table["generator"])
+    if "from_file" in given or not generators.rate_method(generator, any(run.domain.quantities)):
+        table["max_rate"] = None  # These cases give no rate.
     if given & (SEARCH | BOX):
         table["behave_as"] = None
         table["width"] = run.manifest.get("given", table)["width"]

@@ -8,7 +8,8 @@ from scipy import stats
 
 from prt_ray import PrtSampler
 from prt_ray.analysis.clusters import count_distinct
-from prt_ray.analysis.statistics import Costs, entropy, paired_p_value, rate_interval
+from prt_ray.analysis.statistics import Costs, entropy, paired_p_value
+from prt_ray.store.rate import rate_interval
 from prt_ray.study.tables import costs_of
 
 

@@ -90,7 +90,9 @@ class TestContract:
             assert np.array_equal(values(rest), values(whole[stop:]))
 
 
-@pytest.mark.parametrize("generator", ["prt", "random", "sobol", "guided", "map-elites"])
+@pytest.mark.parametrize(
+    "generator", ["prt", "random", "sobol", "guided", "map-elites", "importance"]
+)
 class TestSeeds:
     def test_seeds_are_uniform_change_no_other_value_and_resume(self, generator):
         plain = {"a": Real(0, 1), "b": Real(0, 1)}

@@ -75,6 +75,8 @@ def test_the_stored_format(humanoid):
         "margin": "double",
         "exec_seed": "int64",
         "trajectory_hash": "string",
+        "distance": "double",
+        "weight": "double",
         "warmup": "bool",
         "duration_s": "double",
         "finished_at": "timestamp[us]",

@@ -1,0 +1,174 @@
+"""Adaptive importance sampling, for the failure rate under uniform cases of the box."""
+
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from prt_ray.campaign.settings import Campaign
+from prt_ray.domain import Domain
+from prt_ray.generators import UNIFORM_EVERY
+from prt_ray.generators.base import Proposal
+from prt_ray.generators.importance import fitting
+from prt_ray.generators.importance.box import Box
+from prt_ray.generators.importance.densities import (
+    TINY,
+    TOWARDS_CORNERS,
+    TOWARDS_FACES,
+    Density,
+    Histograms,
+    Mixture,
+    Uniform,
+)
+from prt_ray.generators.logistic import REGIONS, FailureModel
+from prt_ray.generators.rounds import RoundLearner, safety
+from prt_ray.records import FAIL, Outcome
+
+UNIFORM_SHARE = 1 / UNIFORM_EVERY
+
+# The usual shares of the mixture's parts: uniform, towards faces, towards corners, near low
+# margins, then three kinds of kernel, and three tilts for each region of the model.
+SEEKING = np.array([8, 15, 42, 35, *[0, 0, 0], *[0, 0, 0] * REGIONS])
+LEARNING = np.array([2, 7, 8, 9, *[6, 6, 3], *[60, 60, 0] * REGIONS])
+ESTIMATING = np.array([55, 8, 0, 0, *[5, 5, 5], *[0, 0, 12] * REGIONS])
+STILL_SEEKING = np.array([0, 2, 3, 0, *[0, 0, 0], *[4, 0, 0] * REGIONS]) / 100
+"""Added while estimating, so that a region that was missed can still be found and learnt."""
+
+logger = logging.getLogger(__name__)
+
+
+class Draw(NamedTuple):
+    point: np.ndarray
+    """In the box's own unit cube."""
+    weight: float
+    """Zero if the point was moved outwards, since its density is then unknown."""
+    densities: np.ndarray
+    """Under each part of the mixture."""
+
+
+class Importance(RoundLearner):
+    """Learns where failures lie, and from then on gives each case a weight.
+
+    Every fifth case is uniform whatever was learnt. That bounds the weights, keeps the estimate
+    unbiased where the model is wrong, and gives a bound on the rate that assumes nothing.
+    """
+
+    def __init__(self, domain: Domain, campaign: Campaign) -> None:
+        super().__init__(domain, campaign)
+        self._lag, self._box = campaign.lag, Box(domain)
+        self._uniform, self._unfitted = Uniform(len(domain)), Uniform(len(domain))
+        self._outward = [
+            Histograms.alike(len(domain), heights) for heights in (TOWARDS_FACES, TOWARDS_CORNERS)
+        ]
+        self._of_failures = FailureModel(3, len(domain))
+        self._of_margins = FailureModel(3, len(domain))
+        self._failures = self._failures_inside = self._first_failure = 0
+        self._weight_of_failures = 0.0
+        self._is_estimating = self._knows_a_region = self._was_rejected = False
+        self._uniform_cases = self._uniform_tries = 0
+
+    def learn(self, proposal: Proposal, outcome: Outcome) -> None:
+        super().learn(proposal, outcome)
+        self._failures += outcome.verdict == FAIL
+        if outcome.verdict == FAIL and proposal.note.weight:
+            self._first_failure = self._first_failure or self.learnt
+            self._failures_inside += 1
+            self._weight_of_failures += proposal.note.weight
+
+    def reject(self) -> None:
+        self._was_rejected = True
+
+    def plan(self, size: int) -> Iterator[Proposal]:
+        if not self._is_estimating and self._has_learnt_enough():
+            logger.info("After %d results, cases start to count for the rate.", self.learnt)
+            self._is_estimating = True
+        return self._round_of(self._mixture(), size - size % UNIFORM_EVERY)
+
+    def _has_learnt_enough(self) -> bool:
+        """Cases from a poor mixture would nearly always add nothing, and now and then too much."""
+        since_first = self.learnt - self._first_failure if self._failures_inside else 0
+        has_many = self._failures >= 60 + self.dimensions and self._failures_inside >= 30
+        # Either a model or the kernels must describe the failures, and not only find some.
+        weights = np.array([draw.weight for draw, got in self.results if got.verdict == FAIL])
+        is_described = self._knows_a_region or weights.sum() ** 2 > 10 * (weights**2).sum()
+        # The summed weights are how many failures uniform cases would have found by now.
+        return (
+            (has_many and is_described and since_first >= 200)
+            or self._weight_of_failures >= 5
+            or (self._weight_of_failures >= 1 and since_first >= 200 + self._lag)
+            or since_first >= 1000 + 4 * self._lag
+        )
+
+    def _mixture(self) -> Mixture:
+        draws: list[Draw] = [draw for draw, _ in self.results]
+        outcomes = [outcome for _, outcome in self.results]
+        points = np.array([draw.point for draw in draws]).reshape(-1, self.dimensions)
+        weights = np.array([draw.weight for draw in draws])
+        failed = np.array([outcome.verdict == FAIL for outcome in outcomes], bool)
+
+        low_margins = None
+        if not self._is_estimating:
+            kept = ~failed & (weights > 0)
+            low_margins = fitting.near_low_margins(
+                self._of_margins, points[kept], safety(outcomes)[kept]
+            )
+        near = fitting.near_failures(self._of_failures, points, failed, weights, self.random)
+        self._knows_a_region = fitting.knows_a_region(near)
+        parts = [self._uniform, *self._outward, low_margins, *near]
+
+        is_fitted = np.array([part is not None for part in parts])
+        shares = is_fitted * (
+            ESTIMATING if self._is_estimating else LEARNING if failed.any() else SEEKING
+        )
+        shares = shares / shares.sum()
+        if self._is_estimating:
+            recent = np.flatnonzero(failed & (weights > 0))[-200:]
+            densities = np.array([draws[index].densities for index in recent])
+            best = fitting.best_shares(densities, weights[recent], shares)
+            shares = 0.9 * best + 0.1 * shares + is_fitted * STILL_SEEKING
+        return Mixture([part or self._unfitted for part in parts], shares)
+
+    def _round_of(self, mixture: Mixture, size: int) -> Iterator[Proposal]:
+        """`size` cases. Each is drawn again for as long as the source rejects it."""
+        failures = [draw.point for draw, outcome in self.results if outcome.verdict == FAIL]
+        stretch = 1.0 if self._is_estimating else self._box.stretch_for(np.array(failures))
+        uniform = self._draws(self._uniform, mixture, size // UNIFORM_EVERY, 1.0)
+        guided = self._draws(mixture, mixture, size - size // UNIFORM_EVERY, stretch)
+        cases = tries = 0
+        for index in range(size):
+            is_uniform = index % UNIFORM_EVERY == 0
+            self._uniform_cases += is_uniform
+            cases += not is_uniform
+            self._was_rejected = True
+            while self._was_rejected:
+                self._was_rejected = False
+                self._uniform_tries += is_uniform
+                tries += not is_uniform
+                draw = next(uniform if is_uniform else guided)
+                # Redrawing invalid cases raises a density by 1 over its share of valid ones. These
+                # are unbiased estimates of the mixture's share, and of 1 over the uniform share.
+                valid = (cases - 1) / (tries - 1) if tries > 1 else 1
+                weight = draw.weight * (
+                    1 if is_uniform else valid * self._uniform_tries / self._uniform_cases
+                )
+                point = self._box.in_domain(draw.point)
+                yield Proposal(point, note=draw, weight=weight if self._is_estimating else None)
+
+    def _draws(
+        self, density: Density, mixture: Mixture, batch: int, stretch: float
+    ) -> Iterator[Draw]:
+        """Points from `density` without end, weighted as part of the whole round."""
+        while True:
+            points = density.draw(batch, self.random).clip(TINY, 1 - TINY)
+            # A part that is not fitted yet has no share, and gets no credit for a failure.
+            densities = mixture.each_at(points) * [
+                part is not self._unfitted for part in mixture.parts
+            ]
+            mixed = (densities * mixture.shares).sum(axis=1)
+            weights = 1 / (UNIFORM_SHARE + (1 - UNIFORM_SHARE) * mixed)
+            if stretch > 1:
+                moved = self.random.random(batch) < 0.7
+                factors = stretch ** self.random.uniform(0.3, 1, moved.sum())
+                points[moved], weights[moved] = self._box.stretched(points[moved], factors), 0
+            yield from map(Draw, points, weights.tolist(), densities)

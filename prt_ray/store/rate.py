@@ -1,0 +1,155 @@
+"""The failure rate under uniform cases of the box, from sums that are kept as results come."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prt_ray.generators import UNIFORM_EVERY, rate_method
+from prt_ray.records import FAIL, PASS
+
+RISK = 0.05
+"""The chance that an interval or a bound misses the rate."""
+
+
+@dataclass
+class BoxCounts:
+    """Sums over a run's rows. An unjudged case is an error or a time-out."""
+
+    cases: int = 0
+    """Those inside the box, as for the next two."""
+    failures: int = 0
+    unjudged: int = 0
+    fifth_cases: int = 0
+    """Those that are uniform under `importance`, as for the next two."""
+    fifth_failures: int = 0
+    fifth_unjudged: int = 0
+    weighted_cases: int = 0
+    weight: float = 0.0
+    """Of the failures, as for the next two."""
+    squared_weight: float = 0.0
+    largest_weight: float = 0.0
+    unjudged_weight: float = 0.0
+
+    def add(
+        self, ids: np.ndarray, verdicts: np.ndarray, distances: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """Add the next rows. A row with no weight has NaN."""
+        failed = verdicts == FAIL
+        unjudged = ~failed & (verdicts != PASS)
+        inside, fifth, weighted = distances <= 1, ids % UNIFORM_EVERY == 0, ~np.isnan(weights)
+        self.cases += int(inside.sum())
+        self.failures += int((inside & failed).sum())
+        self.unjudged += int((inside & unjudged).sum())
+        self.fifth_cases += int(fifth.sum())
+        self.fifth_failures += int((fifth & failed).sum())
+        self.fifth_unjudged += int((fifth & unjudged).sum())
+        self.weighted_cases += int(weighted.sum())
+        failing = weights[weighted & failed]
+        self.weight = _plus(self.weight, failing)
+        self.squared_weight = _plus(self.squared_weight, failing**2)
+        self.largest_weight = float(failing.max(initial=self.largest_weight))
+        self.unjudged_weight = _plus(self.unjudged_weight, weights[weighted & unjudged])
+
+
+@dataclass(frozen=True)
+class Rate:
+    """The `rate` of `--json`."""
+
+    estimate: float
+    low: float
+    high: float
+    exact: bool
+    """Whether the 95% interval from `low` to `high` is exact, and not approximate."""
+    guaranteed_high: float
+    """A 95% upper bound that rests on uniform cases alone, and counts unjudged ones as failures."""
+
+
+@dataclass(frozen=True)
+class RateBasis:
+    """What a rate rests on."""
+
+    uniform_cases: int
+    weighted_cases: int
+    effective_failures: float
+    """How many failures of equal weight would give an estimate as precise."""
+    unjudged: int
+    among_valid: bool
+
+
+def rate_of(
+    counts: BoxCounts, played: int, manifest: Mapping[str, Any]
+) -> tuple[Rate, RateBasis] | tuple[None, None]:
+    """The rate after `played` cases of the run that `manifest` describes, if they allow one."""
+    campaign, among_valid = manifest["campaign"], bool(manifest.get("has_validity_filter"))
+    has_quantities = any(dimension["kind"] != "Seed" for dimension in manifest["domain"])
+    method = None if campaign["from_file"] else rate_method(campaign["generator"], has_quantities)
+    is_cut_short = manifest.get("why") == "failure limit"
+    # Under `importance` the failure limit falls where the weights happen to be small.
+    if not method or (method == "weighted" and is_cut_short):
+        return None, None
+    cases, failures, unjudged = (
+        (counts.cases, counts.failures, counts.unjudged)
+        if method == "uniform"
+        else (counts.fifth_cases, counts.fifth_failures, counts.fifth_unjudged)
+    )
+    if cases == unjudged:
+        return None, None
+    bound = upper_bound(failures + unjudged, cases)
+    if method == "weighted" and counts.weighted_cases:
+        effective = counts.weight**2 / counts.squared_weight if counts.squared_weight else 0.0
+        basis = RateBasis(cases, counts.weighted_cases, effective, counts.unjudged, among_valid)
+        return _weighted(counts, bound, among_valid), basis
+    stopped_at_failure = is_cut_short and failures == campaign["max_failures"]
+    interval = rate_interval(failures, cases - unjudged, stopped_at_failure)
+    # Where a clock or a person ended the run, its size may depend on its results.
+    is_exact = stopped_at_failure or played == campaign["cases"]
+    rate = Rate(failures / (cases - unjudged), *interval, is_exact, bound)
+    return rate, RateBasis(cases, 0, failures, unjudged, among_valid)
+
+
+def rate_interval(
+    failures: int, cases: int, stopped_at_failure: bool = False
+) -> tuple[float, float]:
+    """The exact (Clopper–Pearson) interval of a failure rate, from independent cases.
+
+    A run that stopped at its k-th failure is a negative binomial sample, with another upper end.
+    """
+    from scipy.special import betaincinv  # Most runs have no rate, and `status` should be quick.
+
+    passes = cases - failures
+    low = betaincinv(failures, passes + 1, RISK / 2) if failures else 0.0
+    high = betaincinv(failures + (not stopped_at_failure), passes, 1 - RISK / 2) if passes else 1.0
+    return float(low), float(high)
+
+
+def upper_bound(failures: int, cases: int) -> float:
+    """The exact one-sided bound of a failure rate, which is about 3 / cases if none fails."""
+    from scipy.special import betaincinv
+
+    return float(betaincinv(failures + 1, cases - failures, 1 - RISK)) if failures < cases else 1.0
+
+
+def _weighted(counts: BoxCounts, bound: float, among_valid: bool) -> Rate:
+    """With the gamma interval of Fay and Feuer, which allows for a skewed sum of weights."""
+    from scipy.special import gammaincinv
+
+    def quantile(total: float, variance: float, chance: float) -> float:
+        share = gammaincinv(total**2 / variance, chance) * variance / total / counts.weighted_cases
+        return min(float(share), 1.0)
+
+    total, largest = counts.weight, counts.largest_weight
+    if not counts.squared_weight:
+        return Rate(0.0, 0.0, bound, False, bound)
+    # The weights then share the error in the estimated share of valid cases.
+    variance = counts.squared_weight + among_valid * total**2 / counts.fifth_cases
+    estimate = total / counts.weighted_cases
+    high = quantile(total + largest + counts.unjudged_weight, variance + largest**2, 1 - RISK / 2)
+    high = max(high, estimate)
+    return Rate(estimate, quantile(total, variance, RISK / 2), high, False, max(bound, high))
+
+
+def _plus(total: float, values: np.ndarray) -> float:
+    """Added in order, so that the sum does not depend on how the rows came in batches."""
+    return float(np.cumsum(np.append(total, values))[-1])

@@ -1,0 +1,169 @@
+"""The nearest failure, the rate and `--check`, from stored runs that formulas played."""
+
+import json
+import math
+
+import duckdb
+import pytest
+import typer
+from formulas import rows_of
+from scipy import stats
+from support import TOYS, setup_of
+
+from prt_ray import BadInput, RunAborted
+from prt_ray.cli.gate import check
+from prt_ray.cli.summary import summary
+from prt_ray.generators.sources import History, generated
+from prt_ray.report.page import write_report
+from prt_ray.runtime.connection import Placement
+from prt_ray.store.folder import Folder
+from prt_ray.store.run import FINISHED, Run
+from prt_ray.store.status import Activity, read_status, status_of
+from prt_ray.store.writer import Writer
+from prt_ray.study.plan import read_study
+from prt_ray.workflows.launch import launch_or_resume
+from prt_ray.workflows.plan import campaign_from
+
+TOY = {"agent": f"{TOYS}:agent"}
+
+
+def corner(edge):
+    """The toy's box is 0 to 1, so this fails from distance 2 × edge − 1 on."""
+    return lambda x: edge - min(x)
+
+
+@pytest.fixture
+def store(tmp_path):
+    def store(margin, why="all cases", played=None, **settings):
+        setup = setup_of(f"{TOYS}:Corner", **TOY, **settings)
+        source = generated(setup.campaign, setup.domain, None, History())
+        writer = Writer.create(Folder(tmp_path / f"run{len(list(tmp_path.iterdir()))}"), setup)
+        rows = rows_of(source, margin, played or setup.campaign.cases)
+        for start in range(0, len(rows), 77):
+            writer.append(rows[start : start + 77])
+        writer.close(FINISHED, why)
+        stored = read_status(Run(writer.run.folder))
+        live = status_of(writer.run, FINISHED, writer.tally, Activity())
+        for key in ("rate", "nearest_failure", "in_box"):
+            assert json.dumps(live.to_json()[key]) == json.dumps(stored.to_json()[key])
+        return stored
+
+    return store
+
+
+def sql(status, columns):
+    return duckdb.sql(f"SELECT {columns} FROM '{status.run}/results/*.parquet'").fetchall()[0]
+
+
+def test_a_failure_beyond_the_box_is_reported_and_passes_the_check(store):
+    status = store(corner(1.15), generator="nearest", widen=4, cases=500, lag=16)
+    nearest = sql(status, "min((distance, case_id)) FILTER (verdict = 'fail')")[0]
+    assert status.nearest_failure == {"distance": nearest[0], "case_id": nearest[1]}
+    said = (
+        f"No failure inside the box. The nearest found is 1.30 times as far out: case {nearest[1]}."
+    )
+    assert said in summary(status, None, True)
+    assert write_report(Run(status.run))[0] == said
+    assert status.rate is None
+    check(status, None)
+    with pytest.raises(typer.Exit):
+        check(store(corner(0.9), generator="nearest", widen=4, cases=200, lag=16), None)
+
+
+def test_the_estimate_is_one_line_of_sql(store):
+    status = store(corner(0.97), generator="importance", cases=1200, lag=32)
+    rate = status.rate
+    assert rate.estimate == pytest.approx(sql(status, "avg(weight * (verdict = 'fail')::int)")[0])
+    assert rate.low < 0.03**2 < rate.high < 2 * rate.low < rate.guaranteed_high
+    uniform = sql(status, "count(*) FILTER (case_id % 5 = 0 AND verdict = 'fail')")[0]
+    assert stats.binom.cdf(uniform, 240, rate.guaranteed_high) == pytest.approx(0.05)
+    said = summary(status, None, True)
+    assert "approximate 95% interval" in said and "Too few" not in said
+    write_report(Run(status.run))
+    assert b"How the answer settled" in Run(status.run).folder.read("report.html")
+
+
+def test_a_thin_estimate_says_so_and_a_failure_limit_gives_none(store):
+    assert "Too few failures" in summary(
+        store(corner(0.97), generator="importance", cases=150), None, True
+    )
+    cut = store(corner(0.9), "failure limit", 300, generator="importance", max_failures=9)
+    assert cut.rate is None
+    assert "--max-failures would bias it" in summary(cut, None, True)
+
+
+def test_random_counts_only_the_box_and_errors_count_against_the_bound(store):
+    def margin(x):
+        return math.nan if 0 < x[0] < 0.1 else corner(0.8)(x)
+
+    status = store(margin, generator="random", widen=2, cases=800)
+    counts = [
+        f"count(*) FILTER (distance <= 1 AND verdict = '{v}')" for v in ("fail", "pass", "error")
+    ]
+    failures, passes, errors = sql(status, ", ".join(counts))
+    assert 0 < failures < status.failures and errors
+    assert (status.rate.estimate, status.rate.exact) == (failures / (failures + passes), True)
+    chance = stats.binom.cdf(
+        failures + errors, failures + passes + errors, status.rate.guaranteed_high
+    )
+    assert chance == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(("generator", "needed"), [("random", 59), ("importance", 295)])
+def test_max_rate_says_how_many_cases_it_needs_and_passes_with_those(
+    store, generator, needed, capsys
+):
+    status = store(corner(2), generator=generator, max_rate=0.05)
+    assert status.cases == needed
+    assert any(f"needs {needed} cases" in notice for notice in status.notices)
+    check(status, None)
+    with pytest.raises(typer.Exit):
+        check(store(corner(2), generator=generator, max_rate=0.05, cases=needed - 5), None)
+    assert f"--cases {needed}" in capsys.readouterr().err
+
+
+def test_max_rate_allows_failures_below_it_and_not_above(store):
+    status = store(corner(0.9), generator="random", max_rate=0.05, cases=500)
+    assert status.failures
+    check(status, None)
+    with pytest.raises(typer.Exit):
+        check(store(corner(0.7), generator="random", max_rate=0.05, cases=500), None)
+
+
+def test_a_check_needs_a_case_inside_the_box(store):
+    with pytest.raises(RunAborted, match="no case lay inside"):
+        check(store(corner(999), generator="random", widen=100, cases=20), None)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"max_rate": 0.01}, "--generator random"),
+        ({"max_rate": 0.01, "generator": "random", "widen": 2}, "Leave out widen"),
+        ({"max_rate": 1e-12, "generator": "random"}, "over the limit"),
+        ({"max_rate": 0.01, "generator": "importance", "max_failures": 1}, "Remove max_failures"),
+        ({"widen": 0.5}, "'widen' cannot be 0.5"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(settings, message):
+    with pytest.raises(BadInput, match=message):
+        setup_of(f"{TOYS}:Corner", **TOY, **settings)
+
+
+def test_the_advice_after_no_failure_searches_further_at_the_generators_own_lag(store):
+    status = store(corner(2), generator="random", max_rate=0.1)
+    assert "--generator nearest --set widen=4" in summary(status, None, True)
+    further = {"generator": "nearest", "widen": 4}
+    setup, _ = campaign_from(status.run, further).gather()
+    assert (setup.campaign.lag, setup.domain.dimensions["a"].high) == (128, 2.5)
+    assert any("below zero" in note for note in setup.notes)
+    assert campaign_from(status.run, further | {"lag": 8}).gather()[0].campaign.lag == 8
+    _, experiments = read_study(f"{TOYS}:Corner", {"generators": ["guided", "nearest"]}, TOY)
+    assert [experiment.setup.campaign.lag for experiment in experiments] == [8, 128]
+
+
+def test_a_retry_sees_the_same_campaign_at_the_generators_own_lag(store):
+    settings = {"generator": "nearest", "widen": 2, "cases": 20}
+    status = store(corner(2), **settings)
+    plan = campaign_from(f"{TOYS}:Corner", TOY | settings)
+    assert launch_or_resume(plan, status.run, Placement(), lambda status: None).cases == 20
