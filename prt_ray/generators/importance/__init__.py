@@ -97,6 +97,8 @@ class Importance(RoundLearner):
             (has_many and is_described and since_first >= 200)
             or self._weight_of_failures >= 5
             or (self._weight_of_failures >= 1 and since_first >= 200 + self._lag)
+            # Following the failures finds few more, so there is no region to learn.
+            or (since_first >= 300 + 2 * self._lag and self._failures < 0.03 * since_first)
             or since_first >= 1000 + 4 * self._lag
         )
 
