@@ -11,7 +11,8 @@ import cloudpickle
 import numpy as np
 import pyarrow as pa
 
-from prt_ray.campaign.code import PICKLE, is_own_module
+from prt_ray.campaign.code import PICKLE
+from prt_ray.campaign.collector import is_own_module
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Dimension, Domain, Prior
 from prt_ray.errors import BadInput, describe

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from prt_ray import limits
-from prt_ray.campaign.code import anchor_reference
+from prt_ray.campaign.collector import anchor_reference
 from prt_ray.campaign.settings import Campaign
 from prt_ray.errors import BadInput
 from prt_ray.text import decode

@@ -10,7 +10,8 @@ from typing import Any
 
 from prt_ray import agents, generators, limits, subjects
 from prt_ray.agents import Training
-from prt_ray.campaign.code import Code, CodeCollector
+from prt_ray.campaign.code import Code
+from prt_ray.campaign.collector import CodeCollector
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
