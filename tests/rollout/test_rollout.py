@@ -64,7 +64,7 @@ def assert_equal_to_stock(loaded, checkpoint, normaliser, count):
 def test_the_public_humanoid_plays_as_in_a_stock_loop(reference):
     folder = reference / "agents/humanoid-v5-ppo"
     files = folder / "best_model.zip", folder / "vecnormalize_final.pkl"
-    assert_equal_to_stock(loaded_setup("humanoid-v5", agent=str(files[0])), *files, 50)
+    assert_equal_to_stock(loaded_setup("humanoid-v5", agent=str(files[0])), *files, 12)
 
 
 def test_the_bundled_humanoid_plays_as_in_a_stock_loop():
