@@ -185,7 +185,7 @@ class Campaign(Settings):
     time_limit: Duration | None = None
     """Stop after playing this long, such as 90s or 1h30m."""
     max_rate: Annotated[float, Field(gt=0, lt=1)] | None = None
-    """--check passes only if the failure rate's guaranteed 95% upper bound is below this."""
+    """With --check, the failure rate's guaranteed 95% upper bound must be below this."""
 
     case_timeout: Duration = 120.0
     """A case that takes more seconds than this is a timeout."""

@@ -19,6 +19,7 @@ from prt_ray.subjects import oracle
 from prt_ray.subjects.base import Subject
 from prt_ray.subjects.built_in import BuiltInSubject
 from prt_ray.subjects.mujoco_env import health
+from prt_ray.text import count
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +98,7 @@ def settle(subject: Subject, campaign: Campaign, env: gym.Env) -> SettledOracle:
     if not causes:
         raise BadInput(_no_oracle(name, env, trial, can_terminate))
     steps = subject.max_steps or (env.spec and env.spec.max_episode_steps)
-    horizon = f" An episode has at most {steps:,} steps." if steps else ""
+    horizon = f" An episode has at most {count(steps, 'step')}." if steps else ""
     return SettledOracle(fail_when, f"A case fails if {', or if '.join(causes)}.{horizon}", notes)
 
 
