@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from prt_ray import limits, subjects
+from prt_ray.agents.spaces import wrappers_of
 from prt_ray.errors import BadInput
 from prt_ray.rollout.recorder import Recorder
 from prt_ray.setup import Setup
@@ -50,10 +52,8 @@ class LoadedSetup:
         simulators.silence()
 
     def _note_repeated_wrappers(self, env: gym.Env) -> None:
-        applied: Counter[str] = Counter()
-        while isinstance(env, gym.Wrapper) and not isinstance(env, Recorder):
-            applied[type(env).__name__.removesuffix("Wrapper")] += 1
-            env = env.env
+        outer = takewhile(lambda wrapper: not isinstance(wrapper, Recorder), wrappers_of(env))
+        applied = Counter(type(wrapper).__name__.removesuffix("Wrapper") for wrapper in outer)
         named = Counter(w.class_name.removesuffix("Wrapper") for w in self.campaign.wrappers)
         for name in sorted(named.keys() & (applied - named).keys()):
             self.agent.note(

@@ -13,9 +13,9 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
+from prt_ray.agents.spaces import wrappers_of
 from prt_ray.campaign.code import Code
 from prt_ray.subjects.base import Subject
 
@@ -49,10 +49,8 @@ class SharedState:
         if self._streams is None:
             # After `reset`: it runs in one piece, so what it draws cannot be mixed up.
             self._streams = _streams()
-            while isinstance(env, gym.Wrapper):
-                self._classes |= set(type(env).__mro__)
-                env = env.env
-            self._classes |= set(type(env).__mro__)
+            for layer in (*wrappers_of(env), env.unwrapped):
+                self._classes |= set(type(layer).__mro__)
             # The first episode may fill caches, so comparing starts when it has ended.
             if self._variables is not None:
                 self._compare(self._variables, self._read_variables())

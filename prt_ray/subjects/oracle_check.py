@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from prt_ray.agents.spaces import wrappers_of
 from prt_ray.campaign.settings import Campaign
 from prt_ray.errors import BadInput, did_you_mean
 from prt_ray.subjects import oracle
@@ -195,7 +196,7 @@ def _advice(env: gym.Env, trial: RandomEpisode, can_terminate: bool) -> str:
 
 
 def _layers(env: gym.Env) -> list[gym.Env]:
-    return [env, *_layers(env.env)] if isinstance(env, gym.Wrapper) else [env]
+    return [*wrappers_of(env), env.unwrapped]
 
 
 def _step_of(layer: gym.Env) -> Any:
