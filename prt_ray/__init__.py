@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from prt_ray.api import PrtSampler, launch, open_run
+    from prt_ray.api import PrtSampler, launch, open_run, training_env
     from prt_ray.domain import Categorical, Integer, Real
     from prt_ray.errors import BadInput, RunAborted
     from prt_ray.generators.plugin import Generator
@@ -25,6 +25,7 @@ __all__ = [
     "Subject",
     "launch",
     "open_run",
+    "training_env",
 ]
 
 

@@ -4,19 +4,23 @@ import os
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import gymnasium as gym
 import numpy as np
 import pyarrow as pa
 
+from prt_ray.analysis.sample import Sample
 from prt_ray.campaign.code import PICKLE
 from prt_ray.campaign.collector import is_own_module
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Dimension, Domain, Prior
 from prt_ray.errors import BadInput, describe
 from prt_ray.generators import sources
+from prt_ray.rollout.training_env import TrainingEnv
 from prt_ray.runtime.connection import Placement
 from prt_ray.store.run import Run
 from prt_ray.subjects.base import Subject
@@ -77,6 +81,36 @@ def open_run(run: Location) -> pa.Table:
         failures = prt_ray.open_run("runs/first").to_pandas().query("verdict == 'fail'")
     """
     return Run(run).results().replace_schema_metadata({"run": os.fspath(run)})
+
+
+def training_env(run: Location, share: float = 0.5, seed: int | None = None) -> gym.Env:
+    """The run's environment for any trainer, with some episodes starting at or near its failures.
+
+    Observations are as the run's agent gets them, but before its normaliser. Episodes have the
+    run's step limit. The info of `reset` holds `from_failure`, and if that is true, the failure's
+    `case_id` and the `case` that is played. It runs the run's code, as `replay` does.
+
+    Args:
+        share: of the episodes that start at or near a failure, disturbances included. The rest
+            start from the environment's own `reset`, undisturbed.
+        seed: for the first `reset`, unless that is given one.
+
+    Example:
+        envs = make_vec_env(lambda: prt_ray.training_env("runs/first", share=0.8), n_envs=16)
+    """
+    if not (isinstance(share, Real) and 0 <= share <= 1):
+        raise BadInput(f"share cannot be {share!r}. Give a number from 0 to 1.")
+    if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
+        raise BadInput(f"seed cannot be {seed!r}. Give a whole number of 0 or more.")
+    stored = Run(run)
+    found = Sample.of(stored).failures
+    if share and not len(found):
+        raise BadInput(
+            f"{stored} has no failures to start from. Find some first, for example with "
+            "--generator nearest --set widen=4."
+        )
+    failures = dict(zip(found["case_id"].tolist(), found.cases, strict=True))
+    return TrainingEnv(stored.setup(), failures, float(share), None if seed is None else int(seed))
 
 
 class PrtSampler:

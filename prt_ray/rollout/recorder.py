@@ -28,8 +28,8 @@ class Recorder(gym.Wrapper):
         self._is_cued = True
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        if not self._is_cued:  # an agent's check wants an observation before any case is cued
-            return self.env.reset(seed=seed)
+        if not self._is_cued:  # an ordinary start, for an agent's check or for a trainer
+            return self.env.reset(seed=seed, **({"options": options} if options else {}))
         self._case = dict(self.conditions.own)
         first = self.subject.reset(self.env, self._case, self.conditions.seed)
         if first is None:
