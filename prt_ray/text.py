@@ -66,6 +66,6 @@ def listed(items: list[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + more
 
 
-def share(value: float) -> str:
+def share(value: float, digits: int = 3) -> str:
     """A rate as a percentage, or as a power of ten where that would be mostly zeros."""
-    return f"{value:.2e}" if 0 < value < 1e-5 else f"{100 * value:.3g}%"
+    return f"{value:.{digits - 1}e}" if 0 < value < 1e-5 else f"{100 * value:.{digits}g}%"

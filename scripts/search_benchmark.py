@@ -42,6 +42,11 @@ class Played(NamedTuple):
     def nearest(self, cases: int) -> float:
         return self.distances[:cases][self.verdicts[:cases] == FAIL].min(initial=np.inf)
 
+    def effective_failures(self) -> np.ndarray:
+        """After each case, how many failures of equal weight would give as precise an estimate."""
+        weights = np.nan_to_num(self.weights) * (self.verdicts == FAIL)
+        return weights.cumsum() ** 2 / (weights**2).cumsum().clip(1e-300)
+
     def rate(self) -> Rate:
         counts, cases = BoxCounts(), len(self.verdicts)
         counts.add(np.arange(cases), *self)
@@ -51,7 +56,14 @@ class Played(NamedTuple):
         return rate
 
 
-def run(problem: Problem, generator: str, cases: int, seed: int, lag: int | None) -> Played:
+def run(
+    problem: Problem,
+    generator: str,
+    cases: int,
+    seed: int,
+    lag: int | None,
+    is_enough: Callable[[Played], bool] = lambda played: False,
+) -> Played:
     campaign = Campaign(generator=generator, seed=seed, lag=lag or default_lag(generator))
     source = sources.generated(campaign, problem.domain, None, sources.History())
     verdicts, distances, weights = [], [], []
@@ -63,7 +75,10 @@ def run(problem: Problem, generator: str, cases: int, seed: int, lag: int | None
             verdicts.append(outcome.verdict)
         distances += problem.domain.distances(values).tolist()
         weights += [case.weight for case in batch]
-    return Played(np.array(verdicts), np.array(distances), np.array(weights, float))
+        played = Played(np.array(verdicts), np.array(distances), np.array(weights, float))
+        if is_enough(played):
+            break
+    return played
 
 
 def formula(
@@ -230,14 +245,51 @@ def uniform_humanoid(options: Any) -> None:
         )
 
 
+def lags(options: Any) -> None:
+    """The cases needed to come within 10% of the nearest failure, or to a rate's error of 15%."""
+
+    def to_nearest(shape: str, seed: int, lag: int) -> float:
+        problem, truth = planted(shape, seed)
+
+        def is_near(played: Played) -> np.ndarray:
+            return (played.verdicts == FAIL) & (played.distances <= 1.1 * truth)
+
+        return cases_until(is_near, problem, "nearest", seed, lag)
+
+    def to_rate(margin: Any, dimensions: int, seed: int, lag: int) -> float:
+        def is_precise(played: Played) -> np.ndarray:
+            return played.effective_failures() >= 0.15**-2
+
+        problem = formula(margin, dimensions, shown=True)
+        return cases_until(is_precise, problem, "importance", seed, lag)
+
+    needs: dict[str, Any] = {f"nearest, {shape}": partial(to_nearest, shape) for shape in SHAPES}
+    for name, (margin, dimensions, _) in FORMULAS.items():
+        needs[f"importance, {name.replace('-', ' ')}"] = partial(to_rate, margin, dimensions)
+    for name, need in needs.items():
+        short, long = (np.median([need(s, lag) for s in options.seeds(9)]) for lag in (64, 512))
+        found = f"median {long:,.0f} cases at lag 512, and {short:,.0f} at 64: {long / short:.1f}×"
+        row(name, found, "2×", long <= 2 * short)
+
+
+def cases_until(reached: Any, problem: Problem, generator: str, seed: int, lag: int) -> float:
+    played = run(problem, generator, 10_000, seed, lag, lambda played: reached(played).any())
+    return reached(played).argmax() + 1 if reached(played).any() else np.inf
+
+
+SHAPES = ("slab", "corner", "ball")
+FORMULAS = {
+    "four-branches": (four_branches, 2, 2.223e-3),
+    "four-modes": (four_modes, 2, 8.0e-7),
+    "half-space": (half_space, 47, 1.02e-6),
+}
 ROWS: dict[str, Callable[[Any], None]] = {
-    **{shape: partial(nearest_planted, shape) for shape in ("slab", "corner", "ball")},
+    **{shape: partial(nearest_planted, shape) for shape in SHAPES},
     "humanoid-nearest": nearest_humanoid,
-    "four-branches": partial(importance_formula, four_branches, 2, 2.223e-3),
-    "four-modes": partial(importance_formula, four_modes, 2, 8.0e-7),
-    "half-space": partial(importance_formula, half_space, 47, 1.02e-6),
+    **{name: partial(importance_formula, *known) for name, known in FORMULAS.items()},
     "scattered": importance_scattered,
     **{subject: partial(importance_paper, subject) for subject in PAPER},
+    "lag": lags,
     "humanoid-rate": importance_humanoid,
     "humanoid-uniform": uniform_humanoid,
 }
@@ -250,7 +302,7 @@ if __name__ == "__main__":
     parser.add_argument("--lag", type=int, help="instead of the generator's default")
     parser.add_argument("--seed", type=int, default=1000, help="of the first run")
     parser.add_argument("--width", type=float, default=0.022, help="of Humanoid, for its rate")
-    parser.add_argument("--widen", type=float, help="for Humanoid's rate")
+    parser.add_argument("--widen", type=float, default=3, help="for Humanoid's rate")
     parser.add_argument("--paper-agents", type=Path, help="a folder with the paper's checkpoints")
     parser.add_argument("--verbose", action="store_true", help="print each run's rate")
     given = parser.parse_args()

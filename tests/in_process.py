@@ -11,7 +11,9 @@ from prt_ray.setup import with_agent
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import FINISHED, Run
 from prt_ray.store.writer import Writer
+from prt_ray.triage import scenes
 from prt_ray.triage.examine import examine
+from prt_ray.triage.recording import record
 
 PUZZLES = Path(__file__).with_name("puzzles.py")
 
@@ -45,4 +47,5 @@ def triaged(run, budget=20_000, second_agent=None):
 
     found = examine(run, setups[0], play, budget, second_agent)
     found.save(run)
+    scenes.save(run, list(record(setups[0], found)))
     return found

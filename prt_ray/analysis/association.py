@@ -30,8 +30,7 @@ class Association:
     evidence: float
     """The natural logarithm of the odds that the verdicts need this dimension."""
     prior: str | float
-    usual: str
-    """Where the middle 80% of the failures lie, in the user's units."""
+    """In the user's units."""
 
     @property
     def matters(self) -> bool:
@@ -57,10 +56,10 @@ def associations(sample: Sample) -> list[Association]:
         failing, passing = failures.unit[:, index], passes.unit[:, index]
         with np.errstate(all="ignore"):
             separation = float(stats.ks_2samp(failing, passing, method="asymp").statistic)
-        prior, usual = _describe(
+        prior = _in_units(
             sample.domain.dimensions[name], failures.cases[:, index], _prior(failing, passing)
         )
-        found.append(Association(name, index, separation, weight, prior, usual))
+        found.append(Association(name, index, separation, weight, prior))
     return sorted(found, key=lambda association: (not association.matters, -association.separation))
 
 
@@ -98,23 +97,13 @@ def _prior(failing: np.ndarray, passing: np.ndarray) -> str | float:
     return "boundary" if outward > abs(lean) else "high" if lean > 0 else "low"
 
 
-def _describe(
-    dimension: Dimension, failing: np.ndarray, prior: str | float
-) -> tuple[str | float, str]:
-    """The prior, and where most failures lie, both in the user's units."""
+def _in_units(dimension: Dimension, failing: np.ndarray, prior: str | float) -> str | float:
+    """A choice's prior is the one that fails most often. A point keeps the digits that matter."""
     if isinstance(dimension, Categorical):
         codes, counts = np.unique(failing, return_counts=True)
-        choice = dimension.decode(codes[counts.argmax()])
-        return choice, f"{choice} in {counts.max() / counts.sum():.0%}"
-    if isinstance(prior, float):
-        prior = _rounded(dimension, float(dimension.from_unit(np.array(prior))))
-    ends = np.quantile(failing, [0.1, 0.9], method="nearest").tolist()
-    return prior, " to ".join(dict.fromkeys(f"{_rounded(dimension, end):.15g}" for end in ends))
-
-
-def _rounded(dimension: Dimension, value: float) -> float:
-    """`value` with the digits that tell values of its dimension apart."""
-    if isinstance(dimension, Categorical) or isinstance(dimension.decode(value), int):
-        return value
+        return dimension.decode(codes[counts.argmax()])
+    if isinstance(prior, str):
+        return prior
+    value = float(dimension.from_unit(np.array(prior)))
     digits = 3 - math.floor(math.log10(dimension.high - dimension.low))
-    return round(value, digits) + 0.0  # Adding zero turns -0.0 into 0.0.
+    return round(value, max(digits, 0)) + 0.0  # Adding zero turns -0.0 into 0.0.

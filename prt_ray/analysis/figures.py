@@ -122,11 +122,11 @@ def return_map(axes: Any, sample: Sample, plane: tuple[int, int]) -> str:
     judged = np.isfinite(returns)
     cells = int(np.clip(np.sqrt(judged.sum() / 6), 4, 60))
     dimensions = [list(sample.domain.dimensions.values())[i] for i in plane]
-    places = [_places(sample, i)[judged] for i in plane]
-    edges = [_edges(dimension, cells) for dimension in dimensions]
-    places = [place.clip(edge[0], edge[-1]) for place, edge in zip(places, edges, strict=True)]
-    counts = np.histogram2d(places[0], places[1], edges)[0]
-    sums = np.histogram2d(places[0], places[1], edges, weights=returns[judged])[0]
+    spots = [places(sample, i)[judged] for i in plane]
+    edges = [cell_edges(dimension, cells) for dimension in dimensions]
+    x, y = (spot.clip(edge[0], edge[-1]) for spot, edge in zip(spots, edges, strict=True))
+    counts = np.histogram2d(x, y, edges)[0]
+    sums = np.histogram2d(x, y, edges, weights=returns[judged])[0]
     mesh = axes.pcolormesh(*edges, (sums / np.where(counts, counts, np.nan)).T, cmap="viridis")
     axes.figure.colorbar(mesh, label="mean return").formatter.set_useOffset(False)
     _label(axes, sample, plane)
@@ -157,13 +157,13 @@ def _project(sample: Sample, plane: tuple[int, int | None]) -> tuple[np.ndarray,
 
 def _jittered(sample: Sample, index: int) -> np.ndarray:
     """Dots at one whole number or choice are spread out, so that a failure hides no passes."""
-    places = _places(sample, index)
+    spots = places(sample, index)
     if type(list(sample.domain.dimensions.values())[index]) is Real:
-        return places
-    return places + np.random.default_rng([index, len(places)]).uniform(-0.3, 0.3, len(places))
+        return spots
+    return spots + np.random.default_rng([index, len(spots)]).uniform(-0.3, 0.3, len(spots))
 
 
-def _places(sample: Sample, index: int) -> np.ndarray:
+def places(sample: Sample, index: int) -> np.ndarray:
     """Values along an axis; choices stand at 0, 1, 2 and so on."""
     dimension = list(sample.domain.dimensions.values())[index]
     values = sample[sample.domain.columns[index]]
@@ -172,7 +172,7 @@ def _places(sample: Sample, index: int) -> np.ndarray:
     return values
 
 
-def _edges(dimension: Any, cells: int) -> np.ndarray:
+def cell_edges(dimension: Any, cells: int) -> np.ndarray:
     if isinstance(dimension, Categorical):
         return np.arange(len(dimension.choices) + 1) - 0.5
     if type(dimension) is Real:
@@ -182,21 +182,24 @@ def _edges(dimension: Any, cells: int) -> np.ndarray:
 
 
 def _label(axes: Any, sample: Sample, plane: tuple[int, int | None]) -> None:
-    for axis, limit, index in zip(
-        (axes.xaxis, axes.yaxis), (axes.set_xlim, axes.set_ylim), plane, strict=True
-    ):
-        if index is None:
-            axis.set_label_text("return")
-            continue
-        name = sample.domain.names[index]
-        dimension = sample.domain.dimensions[name]
-        low, high = _edges(dimension, 1)[[0, -1]]
-        limit(low - 0.02 * (high - low), high + 0.02 * (high - low))
-        axis.set_label_text(_short(name))
-        axis.set_major_locator(MaxNLocator(5, integer=type(dimension) is not Real))
-        if isinstance(dimension, Categorical):
-            labels = [_short(str(choice), 12) for choice in dimension.choices]
-            axis.set_ticks(range(len(labels)), labels)
+    label_axis(axes.xaxis, sample, plane[0])
+    if plane[1] is None:
+        axes.set_ylabel("return")
+    else:
+        label_axis(axes.yaxis, sample, plane[1])
+
+
+def label_axis(axis: Any, sample: Sample, index: int) -> None:
+    name = sample.domain.names[index]
+    dimension = sample.domain.dimensions[name]
+    low, high = cell_edges(dimension, 1)[[0, -1]]
+    slack = 0.02 * (high - low)
+    axis.axes.set(**{f"{axis.axis_name}lim": (low - slack, high + slack)})
+    axis.set_label_text(_short(name))
+    axis.set_major_locator(MaxNLocator(5, integer=type(dimension) is not Real))
+    if isinstance(dimension, Categorical):
+        labels = [_short(str(choice), 12) for choice in dimension.choices]
+        axis.set_ticks(range(len(labels)), labels)
 
 
 def _short(name: str, most: int = 40) -> str:

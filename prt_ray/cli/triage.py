@@ -23,12 +23,12 @@ def triage(
     workers: o.Workers = None,
     address: o.Address = None,
 ) -> None:
-    """Confirm a run's failures, tell regions from points, cluster them, and shrink them."""
+    """Confirm, cluster and shrink a run's failures, and find tested rules for where they lie."""
     from prt_ray.cli.terminal import Progress, say
     from prt_ray.runtime.connection import Placement
-    from prt_ray.store.run import SHRUNK, TRIAGE, Run
+    from prt_ray.store.run import RULES, SHRUNK, TRIAGE, Run
     from prt_ray.triage import workflow
-    from prt_ray.triage.findings import counts, findings, lengths
+    from prt_ray.triage.findings import counts, findings, lengths, moves, rules
 
     with Progress() as progress:
 
@@ -40,6 +40,8 @@ def triage(
 
         placement = Placement(workers, address)
         found = workflow.triage(Run(run), budget, (agent, vecnormalize), placement, watch)
+    if opening := rules(found):
+        say("\n".join([*opening, ""]))
     say(
         f"{count(len(found.failures), 'failure')} in {count(len(found.clusters), 'cluster')}, "
         f"triaged with {found.effort.episodes:,} episodes of a budget of {budget:,}."
@@ -49,11 +51,10 @@ def triage(
     for cluster in found.clusters:
         say(f"Cluster {cluster.number}: {count(cluster.size, 'failure')}, {counts(cluster)}")
         say(f"  ends as {listed(cluster.reasons, 3)}, after {lengths(cluster)}")
-        moves = listed([f"{name} = {value}" for name, value in cluster.moved.items()])
         seeds = listed([f"{name} = {value}" for name, value in cluster.seeds.items()])
         if cluster.shrunk and found.domain.quantities.any():
-            smallest = (moves or "the nominal case") + f", with {seeds}" * bool(seeds)
+            smallest = (moves(cluster) or "the nominal case") + f", with {seeds}" * bool(seeds)
             say(f"  case {cluster.shrunk['case_id']} shrinks to {smallest}")
         elif cluster.shrunk:
             say(f"  for example case {cluster.shrunk['case_id']}, with {seeds}")
-    say(f"\nWrote {TRIAGE} and {SHRUNK} in {run}. Next:\n  {command('report', run)}")
+    say(f"\nWrote {RULES}, {TRIAGE} and {SHRUNK} in {run}. Next:\n  {command('report', run)}")

@@ -5,22 +5,24 @@ import re
 from pathlib import Path
 from typing import Any
 
-from prt_ray.analysis import figures
+from prt_ray.analysis import figures, shares
 from prt_ray.analysis.association import Association, associations
 from prt_ray.analysis.html import render
 from prt_ray.analysis.reasons import Reasons
 from prt_ray.analysis.sample import Sample
 from prt_ray.generators import may_learn
 from prt_ray.records import ERROR, FAIL, TIMEOUT
+from prt_ray.report import scenes as of_scenes
 from prt_ray.report.convergence import convergence
 from prt_ray.report.findings import findings, rate
 from prt_ray.store.run import REPORT, Run
 from prt_ray.store.status import read_status
 from prt_ray.text import command, count
-from prt_ray.triage.findings import counts, lengths
+from prt_ray.triage import scenes
+from prt_ray.triage.findings import counts, lengths, moves, rules
 from prt_ray.triage.results import Triage
 
-MOST_LISTED = 10
+MOST_LISTED, MOST_PLOTTED = 10, 12
 
 
 def write_report(run: Run) -> list[str]:
@@ -29,12 +31,23 @@ def write_report(run: Run) -> list[str]:
     triage, found = Triage.of(run, sample), associations(sample)
     telling = [association for association in found if association.matters]
     finding = findings(run, status, sample, found, triage)
+    opening = rules(triage) if triage else []
+    recorded = scenes.load(run, triage.shrunk) if triage else {}
+    mattering = _mattering(sample, telling, triage)
     planes = figures.planes(sample, found) if len(sample.judged) else []
     has_failures = bool(len(sample.failures))
     page = render(
         Path(__file__).with_name("report.html"),
         status=status,
         finding=finding,
+        rules=opening,
+        has_rule=bool(triage and triage.survey and triage.survey.rules),
+        scenes=recorded,
+        frames_of=of_scenes.frames,
+        traces_of=of_scenes.traces,
+        shares=[shares.failing_share(sample, index) for index in mattering[:MOST_PLOTTED]],
+        extremes=lambda association: shares.extremes(sample, association.index),
+        training_call=f"prt_ray.training_env({json.dumps(str(run), ensure_ascii=False)})",
         rate=rate(run, status, sample),
         convergence=convergence(run, status),
         timeline=has_failures and figures.failures_over_time(sample),
@@ -56,9 +69,17 @@ def write_report(run: Run) -> list[str]:
         count=count,
         counts_of=counts,
         lengths_of=lengths,
+        moves_of=moves,
     )
     run.save(REPORT, page)
-    return finding
+    return [*opening, *finding]
+
+
+def _mattering(sample: Sample, telling: list[Association], triage: Triage | None) -> list[int]:
+    """The dimensions of the rules, and then the others that go with failure."""
+    held = triage.survey.rules if triage and triage.survey else []
+    names = [*(name for rule in held for name in rule.conditions), *(t.name for t in telling)]
+    return [sample.domain.names.index(name) for name in dict.fromkeys(names)]
 
 
 def _reasons(sample: Sample) -> list[tuple[str, str, int]]:

@@ -53,10 +53,14 @@ class FollowView:
         self._context = mujoco.MjrContext(model, mujoco.mjtFontScale.mjFONTSCALE_100)
         mujoco.mjr_setBuffer(mujoco.mjtFramebuffer.mjFB_OFFSCREEN, self._context)
 
-    def frame(self, push: tuple[float, float] | None) -> np.ndarray:
-        """The present pose. `push` is a speed and a direction to draw."""
+    def follow(self) -> None:
+        """Take the present pose, and move the camera after it."""
         self._pose()
         self._aim()
+
+    def frame(self, push: tuple[float, float] | None) -> np.ndarray:
+        """The present pose. `push` is a speed and a direction to draw."""
+        self.follow()
         everything, usual = mujoco.mjtCatBit.mjCAT_ALL, mujoco.MjvOption()
         mujoco.mjv_updateScene(
             self._model, self._data, usual, None, self._camera, everything, self._scene

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from prt_ray.errors import BadInput, describe
-from prt_ray.records import Outcome
+from prt_ray.records import FAIL, Outcome
 from prt_ray.setup import Setup
 
 OWN_AGENT, SECOND_AGENT = 0, 1
@@ -28,6 +28,14 @@ class Episodes:
         """None if the case has not been played."""
         return self._known.get((agent, case.tobytes()))
 
+    def failures(self) -> list[np.ndarray]:
+        """The cases that the run's own agent has failed."""
+        return [
+            np.frombuffer(case)
+            for (agent, case), outcome in self._known.items()
+            if agent == OWN_AGENT and outcome.verdict == FAIL
+        ]
+
     def unplayed(self, cases: Iterable[np.ndarray], agent: int = OWN_AGENT) -> list[np.ndarray]:
         distinct = {case.tobytes(): case for case in cases}
         return [case for key, case in distinct.items() if (agent, key) not in self._known]
@@ -48,6 +56,6 @@ class Episodes:
             return [c for c in cases if not is_valid or is_valid(domain.decode(c.tolist()))]
         except Exception as error:
             raise BadInput(
-                f"The subject's is_valid raised {describe(error)} on a case near a failure. "
+                f"The subject's is_valid raised {describe(error)} on a case that triage tried. "
                 "Correct it, and launch again."
             ) from None

@@ -1,4 +1,4 @@
-"""Confirming a run's failures, nudging them, clustering them, and shrinking one of each cluster.
+"""Confirming a run's failures, nudging them, clustering and shrinking them, and finding rules.
 
 What is played depends on results only and never on timing, so any workers give the same tables.
 """
@@ -21,6 +21,8 @@ from prt_ray.store.run import Run
 from prt_ray.triage.episodes import SECOND_AGENT, Episodes, Play
 from prt_ray.triage.nudge import nudged
 from prt_ray.triage.results import SCHEMA, UNCONFIRMED, Effort, Triage, kind_of
+from prt_ray.triage.rules.search import RuleSearch, share_of_budget
+from prt_ray.triage.scenes import EPISODES_PER_SCENE
 from prt_ray.triage.shrink import Shrinker, nominal_for
 
 SHARE_FOR_SHRINKING = 0.25
@@ -48,14 +50,21 @@ def examine(run: Run, setup: Setup, play: Play, budget: int, second_agent: str |
     """Triage the run's failures with at most `budget` episodes."""
     sample, episodes = Sample.of(run), Episodes(setup, play)
     failures = _failures(run, sample)
-    for_examining = int(budget * (1 - SHARE_FOR_SHRINKING))
+    seeks_rules = bool(failures) and sample.domain.quantities.any()
+    clusters = len({failure.cluster for failure in failures})
+    until_scenes = budget - min(EPISODES_PER_SCENE * clusters, budget // 10)
+    until_rules = until_scenes - seeks_rules * share_of_budget(budget)
+    for_examining = int(until_rules * (1 - SHARE_FOR_SHRINKING))
     chosen = _affordable(failures, setup, episodes, for_examining, bool(second_agent))
     confirmed = _confirm(chosen, episodes)
     _nudge(confirmed, episodes)
     if second_agent:
         _try_second_agent(confirmed, episodes)
     reasons = Reasons(failure.reason for failure in failures)
-    shrunk, is_shrunk_fully = _shrink(_leaders(confirmed), setup, episodes, reasons, budget)
+    shrunk, is_shrunk_fully = _shrink(_leaders(confirmed), setup, episodes, reasons, until_rules)
+    survey = None
+    if seeks_rules:
+        survey = RuleSearch(sample, episodes, until_scenes, setup.campaign.seed).survey()
 
     nominals = [episodes.outcome(nominal_for(case, setup.domain)) for _, case in shrunk]
     effort = Effort(
@@ -67,7 +76,7 @@ def examine(run: Run, setup: Setup, play: Play, budget: int, second_agent: str |
         is_cut_short=len(chosen) < len(failures) or not is_shrunk_fully,
     )
     table = pa.Table.from_pylist([vars(failure) for failure in failures], SCHEMA)
-    return Triage(table, _shrunk_table(shrunk, setup, episodes), effort, sample)
+    return Triage(table, _shrunk_table(shrunk, setup, episodes), effort, sample, survey)
 
 
 def _failures(run: Run, sample: Sample) -> list[Failure]:

@@ -4,6 +4,11 @@ from prt_ray.domain import Domain
 from prt_ray.text import count, listed
 from prt_ray.triage.nudge import nudged_dimensions
 from prt_ray.triage.results import POINT, REGION, UNCONFIRMED, UNKNOWN, Cluster, Triage
+from prt_ray.triage.rules.survey import in_words
+
+
+def rules(triage: Triage) -> list[str]:
+    return in_words(triage.survey, triage.domain) if triage.survey else []
 
 
 def findings(triage: Triage) -> list[str]:
@@ -47,6 +52,10 @@ def counts(cluster: Cluster) -> str:
     if cluster.avoidable is not None:
         parts.append(f"{cluster.avoidable:,} avoidable")
     return ", ".join(parts)
+
+
+def moves(cluster: Cluster, most: int = 8) -> str:
+    return listed([f"{name} = {value}" for name, value in cluster.moved.items()], most)
 
 
 def lengths(cluster: Cluster) -> str:

@@ -13,7 +13,8 @@ from prt_ray.analysis.reasons import Reasons
 from prt_ray.analysis.sample import Sample
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
-from prt_ray.store.run import SHRUNK, TRIAGE, Run
+from prt_ray.store.run import RULES, SAFE_BOX, SHRUNK, TRIAGE, Run
+from prt_ray.triage.rules.survey import Survey
 
 REGION, POINT, UNKNOWN, UNCONFIRMED = "region", "point", "unknown", "unconfirmed"
 REGION_PERSISTENCE = 0.5
@@ -81,10 +82,17 @@ class Triage:
     shrunk: pa.Table
     effort: Effort
     sample: Sample
+    survey: Survey | None = None
+    """None if there is no failure, if a case is only a seed, or if release 0.1.0 triaged."""
 
     def save(self, run: Run) -> None:
         run.save(SHRUNK, self.shrunk)
+        survey = asdict(self.survey or Survey())
+        for name, part in ((RULES, survey["rules"]), (SAFE_BOX, survey["safe"])):
+            run.save(name, json.dumps(part, indent=1) + "\n")
+        # The report reads the survey from here, so it always belongs to this table.
         metadata = {"effort": json.dumps(asdict(self.effort))}
+        metadata |= {"survey": json.dumps(survey)} if self.survey else {}
         run.save(TRIAGE, self.failures.replace_schema_metadata(metadata))
 
     @classmethod
@@ -95,6 +103,8 @@ class Triage:
             return None
         try:
             effort = Effort(**json.loads(failures.schema.metadata[b"effort"]))
+            stored = failures.schema.metadata.get(b"survey")
+            survey = Survey.from_json(json.loads(stored)) if stored else None
             triaged = sample.first(effort.cases).failures["case_id"]
             is_sound = np.array_equal(failures["case_id"].to_numpy(), triaged)
         except (TypeError, KeyError, ValueError):
@@ -106,7 +116,7 @@ class Triage:
             row | {"kind": kind_of(row["persistence"])} if row["confirmed"] else row
             for row in failures.to_pylist()
         ]
-        return cls(pa.Table.from_pylist(rows, SCHEMA), shrunk, effort, sample)
+        return cls(pa.Table.from_pylist(rows, SCHEMA), shrunk, effort, sample, survey)
 
     @property
     def domain(self) -> Domain:

@@ -1,7 +1,8 @@
 """Running a triage on the runtime, and storing what it finds."""
 
+import sys
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
 
@@ -16,7 +17,9 @@ from prt_ray.runtime.driver import Runtime
 from prt_ray.runtime.messages import Update
 from prt_ray.setup import with_agent
 from prt_ray.store.run import Run
+from prt_ray.triage import scenes
 from prt_ray.triage.examine import examine
+from prt_ray.triage.recording import record
 from prt_ray.triage.results import Triage
 
 LEAST_BUDGET = 100
@@ -72,5 +75,14 @@ def triage(
             return outcomes
 
         found = examine(run, setups[0], play, budget, second_agent[0])
+    # The tables are safe first, since a graphics driver can crash this process.
     found.save(run)
+    recorded: list[scenes.Scene] = []
+    counts = len(found.shrunk), spent, budget
+    watch(TriageProgress("drawing", 0, *counts, None, []))
+    with redirect_stdout(sys.stderr):  # environments print, and stdout is for results
+        for scene in record(setups[0], found):
+            recorded.append(scene)
+            watch(TriageProgress("drawing", len(recorded), *counts, None, []))
+    scenes.save(run, recorded)
     return found

@@ -13,7 +13,7 @@ from prt_ray.errors import BadInput
 from prt_ray.records import RESULT_FIELDS, Outcome
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
-from prt_ray.rollout.rendering import Camera, Storyline
+from prt_ray.rollout.video import Camera, Storyline
 from prt_ray.setup import Setup
 from prt_ray.store.run import SHRUNK, Run
 from prt_ray.versions import library_differences, library_versions

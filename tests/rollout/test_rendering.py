@@ -10,7 +10,7 @@ import robot_kit as kit
 from support import loaded_setup
 
 from prt_ray import BadInput
-from prt_ray.rollout import rendering
+from prt_ray.rollout import rendering, video
 from prt_ray.rollout.follow_view import FollowView
 from prt_ray.rollout.loaded import Request
 from prt_ray.rollout.plain import PlainLoop
@@ -51,9 +51,9 @@ def test_the_push_and_the_progress_are_drawn_without_changing_the_episode(tmp_pa
     vary = {"push": 1, "push_step": 3, "push_direction": 1}
     loaded = loaded_setup(**kit.campaign(tmp_path, max_steps=4, vary=vary))
     request, loop = Request(0, loaded.setup.domain.nominal.tolist()), PlainLoop(loaded)
-    camera, frames, steps = rendering.Camera(tmp_path / "a.mp4"), [], []
+    camera, frames, steps = video.Camera(tmp_path / "a.mp4"), [], []
     camera._write = lambda frame, times: frames.append(frame)
-    filmed = loop.play(request, camera.watcher(rendering.Storyline(4, "pass", vary), steps.append))
+    filmed = loop.play(request, camera.watcher(video.Storyline(4, "pass", vary), steps.append))
     camera.close()
     assert filmed.result == loop.play(request).result and steps == [0, 2, 4]
     assert [red(frame).sum() > 300 for frame in frames] == [False, False, True]

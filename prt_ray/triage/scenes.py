@@ -1,0 +1,66 @@
+"""Each cluster's shrunk case as traces and frames, as they are stored for the report."""
+
+from dataclasses import asdict, dataclass
+
+import pyarrow as pa
+
+from prt_ray.errors import BadInput
+from prt_ray.store.run import SCENES, Run
+
+EPISODES_PER_SCENE = 3
+"""The shrunk case, the nominal one, and the shrunk case again for its frames."""
+QUANTITIES = {
+    "height": "height (m)",
+    "tilt": "tilt (degrees)",
+    "margin": "margin so far",
+    "return": "return so far",
+}
+
+Trace = dict[str, list[float]]
+"""`step`, and each of QUANTITIES at those steps. One that is unknown there is NaN."""
+
+_TRACE = pa.struct([(name, pa.list_(pa.float64())) for name in ("step", *QUANTITIES)])
+_SCHEMA = pa.schema(
+    [
+        ("cluster", pa.int64()),
+        ("trajectory_hash", pa.string()),
+        ("push_step", pa.int64()),
+        ("shrunk", _TRACE),
+        ("nominal", _TRACE),
+        ("frame_steps", pa.list_(pa.int64())),
+        ("frames", pa.list_(pa.binary())),
+        ("why_no_frames", pa.string()),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A row of scenes.parquet."""
+
+    cluster: int
+    trajectory_hash: str
+    """Of the shrunk case, so that a scene is never shown for another triage's cluster."""
+    push_step: int | None
+    shrunk: Trace
+    nominal: Trace | None
+    """None if the shrunk case is the nominal one, or the subject does not admit that."""
+    frame_steps: list[int]
+    frames: list[bytes]
+    """As JPEG."""
+    why_no_frames: str | None
+
+
+def save(run: Run, scenes: list[Scene]) -> None:
+    run.save(SCENES, pa.Table.from_pylist([asdict(scene) for scene in scenes], _SCHEMA))
+
+
+def load(run: Run, shrunk: pa.Table) -> dict[int, Scene]:
+    """The scenes of these shrunk cases, by cluster."""
+    if (table := run.side_table(SCENES)) is None:
+        return {}
+    if table.column_names != _SCHEMA.names:
+        raise BadInput(f"{run}/{SCENES} is not what triage wrote. Run triage again.")
+    wanted = {(row["cluster"], row["trajectory_hash"]) for row in shrunk.to_pylist()}
+    scenes = [Scene(**row) for row in table.to_pylist()]
+    return {s.cluster: s for s in scenes if (s.cluster, s.trajectory_hash) in wanted}
