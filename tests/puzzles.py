@@ -100,3 +100,29 @@ class Pushed(Puzzle):
 
     def reason(self, seed, push, mass, delay):
         return seed % 2 and push > 0.6 and mass > 1.3 and f"height {1.5 - push:.2f} below 1"
+
+
+class TwoBoxes(Puzzle):
+    domain = {f"d{i}": Real(-1, 1) for i in range(20)}
+
+    def reason(self, *x):
+        first = x[0] > 0.2 and abs(x[1]) < 0.4 and x[2] < -0.2
+        return first or (x[7] < -0.3 and x[8] > 0.3 and x[9] > 0.1)
+
+
+class Late(Puzzle):
+    """Fails in 56%, 75% and 98% of cases at each delay, and otherwise by chance."""
+
+    domain = {"delay": Integer(0, 2, nominal=0), "friction": Real(0.5, 1.5)}
+
+    def reason(self, delay, friction):
+        return zlib.crc32(str(friction).encode()) % 100 < (56, 75, 98)[delay]
+
+
+class StrictTriangle(Corner):
+    def is_valid(self, case):
+        return case["a"] >= case["b"]
+
+    def reset(self, env, case, seed):
+        assert self.is_valid(case)
+        return super().reset(env, case, seed)

@@ -16,6 +16,8 @@ EXACT_SHARE = 1 / 8
 WIDEST_NOISE = 0.15
 """The largest σ, as a share of the box's width. Each episode draws its own."""
 TRIES_FOR_VALID = 20
+ROBOT_ACTION_LIMIT = 100.0
+"""Trainers need finite bounds. These are too wide to change what a policy does."""
 
 
 class TrainingEnv(gym.Env, gym.utils.EzPickle):
@@ -46,6 +48,9 @@ class TrainingEnv(gym.Env, gym.utils.EzPickle):
         self._max_steps, self._steps, self._is_noisy = loaded.max_steps, 0, False
         self.observation_space = self.env.observation_space
         self.action_space = self.env.action_space
+        if robot := setup.campaign.robot:
+            limit = robot.action_clip or ROBOT_ACTION_LIMIT
+            self.action_space = gym.spaces.Box(-limit, limit, self.action_space.shape)
         self.metadata = {"render_modes": []}
 
     def reset(

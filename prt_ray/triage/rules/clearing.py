@@ -1,5 +1,7 @@
 """Large boxes that hold no known failure."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from prt_ray.domain import Categorical, Domain
@@ -7,8 +9,11 @@ from prt_ray.triage.rules.box import MOST_DIMENSIONS, Box, half_cells
 
 MOST_CUTS = 6
 MOST_FAILURES = 2000
-EAGERNESS = (0.15, 0.4, 1.0)
+LEAST_KEPT = 0.25
+"""Of the volume, by any cut but the last. A sliver is often empty, and seldom the best."""
+EAGERNESS = (0.15, 0.4, 1.0, 2.5)
 """How much a cut values leaving failures out, against keeping volume. Each is tried."""
+_GAP = 1e-9
 
 
 def short_box(domain: Domain, failures: np.ndarray, margin: float) -> Box | None:
@@ -17,14 +22,17 @@ def short_box(domain: Domain, failures: np.ndarray, margin: float) -> Box | None
     heeded, is_inside = np.zeros(len(points), bool), np.ones(len(points), bool)
     while is_inside.any():
         heeded[np.flatnonzero(is_inside)[:MOST_FAILURES]] = True
-        tries = [_cut_down(points[heeded], half, domain.quantities, each) for each in EAGERNESS]
-        if not (found := [_grown(ends, points[heeded], half) for ends in tries if ends.size]):
+        found = [
+            _grown(ends, points[heeded], half)
+            for eagerness in EAGERNESS
+            for ends in _empty_boxes(points[heeded], half, domain.quantities, eagerness)
+        ]
+        if not found:
             return None
         low, high = ends = max(found, key=lambda ends: np.prod(ends[1] - ends[0]))
         is_inside = _holds(ends, points)
-    # Less than half a cell is no pull on a whole number, so a few values are not narrowed further.
     pull = margin * (high - low) / np.where((low > 0) & (high < 1), 2, 1)
-    pull = np.where(2 * pull < 4 * half, 0, pull)
+    pull = np.where(pull < 2 * half, 0, pull)  # A whole number moves by whole steps or not at all.
     box = Box.of_unit(domain, low + pull * (low > 0), high - pull * (high < 1))
     box = box.rounded(keeping=failures[:0])
     return box if box.volume and not box.holds(failures).any() else None
@@ -44,27 +52,37 @@ def centred_box(domain: Domain, radius: float) -> Box:
     return Box(domain, low, high)
 
 
-def _cut_down(
+def _empty_boxes(
     points: np.ndarray, half: np.ndarray, can_cut: np.ndarray, eagerness: float
-) -> np.ndarray:
-    """The low and the high ends of a box in the unit cube; empty if none was found."""
+) -> Iterator[np.ndarray]:
+    """Boxes in the unit cube, as their low and high ends, that hold none of `points`.
+
+    It cuts patiently, and before each cut offers the box that one last cut would give.
+    """
     ends = np.outer([0.0, 1.0], np.ones(len(half)))
-    for cuts_left in range(MOST_CUTS, 0, -1):
+    for _ in range(MOST_CUTS):
         is_used = (ends[0] > 0) | (ends[1] < 1)
         is_open = is_used if is_used.sum() == MOST_DIMENSIONS else can_cut
-        # Row k of a side leaves k of the points inside. The last cut must leave none.
+        # For each side and column, the cut in row k leaves k of the points inside.
         rising = np.sort(points, axis=0)
-        edges = np.array([rising[::-1] + half, rising - half])[:, : None if cuts_left > 1 else 1]
-        kept = np.array([ends[1] - edges[0], edges[1] - ends[0]]) / (ends[1] - ends[0])
-        is_possible = is_open & (kept > 1e-6)
-        if not is_possible.any():
-            return np.empty(0)
-        left = np.arange(1, kept.shape[1] + 1)[:, None]
-        worth = np.where(is_possible, np.log(kept.clip(1e-6)) - eagerness * np.log(left), -np.inf)
-        side, row, column = np.unravel_index(worth.argmax(), worth.shape)
-        ends[side, column] = edges[side, row, column] + (1e-9 if side == 0 else -1e-9)
+        edges = np.array([rising[::-1] + half + _GAP, rising - half - _GAP])
+        kept = is_open * np.array([ends[1] - edges[0], edges[1] - ends[0]]) / (ends[1] - ends[0])
+        left = np.arange(1, len(points) + 1)[:, None]
+        if kept[:, 0].max() > 0:
+            yield _cut(ends, edges, np.where(left == 1, kept, -1))
+        if not (is_patient := (kept >= LEAST_KEPT) & (left > 1)).any():
+            return
+        worth = np.log(kept.clip(LEAST_KEPT)) - eagerness * np.log(left)
+        ends = _cut(ends, edges, np.where(is_patient, worth, -np.inf))
         if not len(points := points[_holds(ends, points)]):
-            break
+            yield ends
+            return
+
+
+def _cut(ends: np.ndarray, edges: np.ndarray, worth: np.ndarray) -> np.ndarray:
+    side, row, column = np.unravel_index(worth.argmax(), worth.shape)
+    ends = ends.copy()
+    ends[side, column] = edges[side, row, column]
     return ends
 
 
@@ -73,7 +91,7 @@ def _grown(ends: np.ndarray, points: np.ndarray, half: np.ndarray) -> np.ndarray
     for side, column in np.argwhere([ends[0] > 0, ends[1] < 1]).tolist():
         ends[side, column] = side
         if len(met := points[_holds(ends, points), column]):
-            gap = half[column] + 1e-9
+            gap = half[column] + _GAP
             ends[side, column] = met.min() - gap if side else met.max() + gap
     return ends
 
