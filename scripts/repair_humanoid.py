@@ -15,7 +15,7 @@ import prt_ray
 
 ENVS, STEPS_PER_ROUND = 32, 32 * 512
 CRITIC_ROUNDS, ROUNDS = 5, 25
-EPISODE_STEPS = 200
+SHORT_EPISODE = 200
 """The falls come early, and short episodes give many more starts to learn from."""
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -29,11 +29,11 @@ torch.set_num_threads(1)
 
 
 def make_env(index: int) -> gym.Env:
+    if index % 2:  # Without whole episodes, the agent forgets how to keep going.
+        return gym.make("Humanoid-v4")
     if given.control:
-        env = gym.make("Humanoid-v4", reset_noise_scale=0.033 if index % 5 else 0.01)
-    else:
-        env = prt_ray.training_env(given.run, share=0.8)
-    return gym.wrappers.TimeLimit(env, EPISODE_STEPS)
+        return gym.make("Humanoid-v4", SHORT_EPISODE, reset_noise_scale=0.033)
+    return gym.wrappers.TimeLimit(prt_ray.training_env(given.run, share=1), SHORT_EPISODE)
 
 
 agent = given.run / "inputs" / "agent"

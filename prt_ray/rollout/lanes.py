@@ -24,27 +24,29 @@ LONGEST_ARRAY_EPISODE = 20_000
 """A subject's own lanes reserve a whole episode for each lane."""
 
 
+def own_lanes(loaded: LoadedSetup) -> list[Callable[[LanePlan], Lanes]]:
+    """The subject's own lanes that can play `loaded`, fastest first."""
+    is_plain = not (loaded.setup.is_custom or loaded.is_wrapped)
+    is_short = loaded.max_steps <= LONGEST_ARRAY_EPISODE
+    if is_plain and is_short and isinstance(loaded.subject, BuiltInSubject):
+        return list(loaded.subject.fast_lanes(loaded.campaign))
+    return []
+
+
 def candidates(loaded: LoadedSetup, episode_s: float) -> Iterator[Callable[[], Lanes]]:
     """The lanes that may suit `loaded`, fastest first. `episode_s` is the plain loop's time."""
     width = int(min(max(LONGEST_WAVE_S / episode_s, 2), MOST_LANES))
-    subject, campaign = loaded.subject, loaded.campaign
+    subject, setup = loaded.subject, loaded.setup
     if isinstance(subject, BuiltInSubject):
         width = min(width, max(LANE_MEMORY // max(subject.env_bytes, 1), 2))
-    obstacles = {
-        "a custom subject": loaded.setup.is_custom,
-        "wrappers": loaded.is_wrapped,
-        "env_args": campaign.env_args,
-        "[vary]": campaign.vary,
-        "fail_when": campaign.fail_when,
-        "very long episodes": loaded.max_steps > LONGEST_ARRAY_EPISODE,
-    }
-    if found := [name for name, is_there in obstacles.items() if is_there]:
-        log.info("Each lane gets a whole Gymnasium environment, because of %s.", ", ".join(found))
-    elif isinstance(subject, BuiltInSubject):
-        make_env = partial(loaded.setup.make_env, subject)
-        plan = LanePlan(subject, make_env, loaded.max_steps, campaign.exec_seed, width)
-        yield from (partial(make_lanes, plan) for make_lanes in subject.fast_lanes())
-    yield partial(GymnasiumLanes, loaded, width)
+    make_env = partial(setup.make_env, subject)
+    plan = LanePlan(subject, make_env, setup.variation.conditions, loaded.max_steps, width)
+    if not (own := own_lanes(loaded)):
+        log.info("The subject has no lanes of its own for this campaign's code and settings.")
+    yield from (partial(make_lanes, plan) for make_lanes in own)
+    # With a policy call for each lane, whole environments side by side would gain nothing.
+    if loaded.is_batched:
+        yield partial(GymnasiumLanes, loaded, width)
 
 
 class GymnasiumLanes(Lanes):

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import cached_property
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -75,6 +76,11 @@ class LoadedSetup:
         env = disturb(recorder, self.campaign, lambda: recorder.conditions)
         env = subjects.wrap(env, self.campaign, self.setup.code, conditions.wrapper_args)
         return self.agent.wrap(env), recorder
+
+    @cached_property
+    def is_batched(self) -> bool:
+        """Whether the agent can act on many observations in one call, with the same bits."""
+        return bool(self.agent.batch_policy(1))
 
     @property
     def reuses_envs(self) -> bool:

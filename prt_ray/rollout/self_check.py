@@ -113,7 +113,7 @@ def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner,
         log.info("Lockstep is not used, because %s.", obstacle)
     elif shared.changed:
         notices.append(SHARES_STATE.format(listed(list(shared.changed), 3)))
-    elif not (make_lockstep := _faithful_lockstep(loaded, sound, outcomes)):
+    elif not (make_lockstep := _faithful_lockstep(loaded, sound, outcomes)) and loaded.is_batched:
         notices.append(NOT_FAITHFUL)
 
     # An error's words may hold an address or a path, which differ between machines.
@@ -177,7 +177,7 @@ def _obstacle_to_lockstep(loaded: LoadedSetup, has_result: bool, repeats: bool) 
         return "no trial case could be judged"
     if not repeats:
         return "a trial case did not repeat"
-    if not loaded.agent.batch_policy(1):
+    if not (loaded.is_batched or lanes.own_lanes(loaded)):
         return f"{loaded.agent.description} cannot be run on many observations with the same bits"
     return None
 
@@ -193,9 +193,7 @@ def _faithful_lockstep(
 
         def make(make_lanes: Callable[[], Lanes] = make_lanes) -> LockstepLoop:
             made = make_lanes()
-            policy = policy_for(made.width)
-            assert policy
-            return LockstepLoop(loaded, made, policy)
+            return LockstepLoop(loaded, made, policy_for(made.width) if loaded.is_batched else None)
 
         try:
             with deadline(loaded.campaign.case_timeout * len(probes)):

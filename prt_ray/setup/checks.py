@@ -15,8 +15,8 @@ from prt_ray.subjects.vary.disturb import disturb
 
 def checked(setup: Setup) -> Setup:
     """`setup` with its oracle settled. Raises BadInput if its cases could not be played or fail."""
-    if setup.campaign.behave_as:
-        return setup  # 0.1.0 refused less
+    if setup.campaign.behave_as and not setup.campaign.fail_when:
+        return setup  # 0.1.0 refused less, but it had no fail_when
     nominal = setup.conditions(setup.domain.nominal.tolist())
     with _make_env(setup, nominal) as env:
         settled = oracle_check.settle(setup.subject, setup.campaign, env)

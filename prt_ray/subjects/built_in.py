@@ -47,8 +47,8 @@ class BuiltInSubject(Subject):
     def configure(self, campaign: Campaign, make_env: MakeEnv) -> None:
         """Set whatever depends on the campaign, such as the domain."""
 
-    def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
-        """Lanes for its stock environment, fastest first. Each is checked before it is used."""
+    def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
+        """Lanes that can play `campaign`, fastest first. Each is checked before it is used."""
         return iter(())
 
     def misfit(self, agent: Agent, error: BadInput) -> BadInput:

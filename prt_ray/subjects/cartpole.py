@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Real
 from prt_ray.subjects.base import Episode
 from prt_ray.subjects.classic_control import ClassicControl
-from prt_ray.subjects.lanes import ArrayLanes, LanePlan, Lanes
+from prt_ray.subjects.lanes import ArrayLanes, LanePlan, Lanes, is_stock
 
 TRACK = 2.4
 TILT = math.radians(12)
@@ -26,9 +27,10 @@ class CartPole(ClassicControl):
     bundled_agent = "cartpole"
     fails_when = "the pole drops or the cart leaves the track"
 
-    def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
-        yield CartPoleLanes
-        yield from super().fast_lanes()
+    def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
+        if is_stock(campaign):
+            yield CartPoleLanes
+        yield from super().fast_lanes(campaign)
 
     def failure(self, episode: Episode) -> str | None:
         if not episode.terminated:

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from prt_ray.campaign.settings import Campaign
 from prt_ray.subjects.built_in import BuiltInSubject
-from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes
+from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes, is_stock
 
 
 class ClassicControl(BuiltInSubject):
     reuse_env = True
     default_cases = 5000
 
-    def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
-        yield BareLanes
+    def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
+        if is_stock(campaign):
+            yield BareLanes
 
     def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
         env.reset(seed=seed)

@@ -2,12 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from prt_ray.campaign.settings import Campaign
 from prt_ray.subjects.base import Episode, Subject
+
+if TYPE_CHECKING:
+    from prt_ray.subjects.vary.conditions import Conditions
 
 
 class SimulationError(Exception):
@@ -56,10 +60,15 @@ class LanePlan(NamedTuple):
 
     subject: Subject
     make_env: Callable[[], gym.Env]
+    conditions: Callable[[dict[str, Any]], "Conditions"]
     max_steps: int
-    seed: int
     width: int
     """A suggestion, from how long an episode takes."""
+
+
+def is_stock(campaign: Campaign) -> bool:
+    """Whether the environment and its oracle are the subject's own, with nothing varied."""
+    return not (campaign.env_args or campaign.vary or campaign.fail_when)
 
 
 class ArrayLanes(Lanes):
@@ -68,15 +77,16 @@ class ArrayLanes(Lanes):
     The lanes share one subject, so it must note nothing of a case on itself.
     """
 
-    def __init__(self, plan: LanePlan) -> None:
+    def __init__(self, plan: LanePlan, env: gym.Env | None = None) -> None:
         self._plan = plan
-        self.env: Any = plan.make_env()
+        self.env: Any = env or plan.make_env()
         observed: Any = self.env.observation_space
         acted: Any = self.env.action_space
         self.observations = np.zeros((self.width, *observed.shape), observed.dtype)
         length = (self.width, plan.max_steps + 1)
         self._all_observations = np.empty(length + observed.shape, observed.dtype)
         self._all_actions = np.empty(length + acted.shape, acted.dtype)
+        self._action_form = acted.dtype, acted.shape
         self._rewards = np.empty(length)
         self._steps = np.zeros(self.width, int)
         self._limits = np.zeros(self.width, int)
@@ -88,12 +98,15 @@ class ArrayLanes(Lanes):
         """Step the simulator: the observations, rewards and terminations of the lanes `live`."""
 
     def start(self, lane: int, case: dict[str, Any], max_steps: int) -> None:
-        first = self._plan.subject.reset(self.env, case, self._plan.seed)
+        conditions = self._plan.conditions(case)
+        first = self._plan.subject.reset(self.env, conditions.own, conditions.seed)
         self.observations[lane] = self._all_observations[lane, 0] = first
-        self._cases[lane] = case
+        self._cases[lane] = conditions.own | conditions.varied
         self._steps[lane], self._limits[lane] = 0, min(max_steps, self._plan.max_steps)
 
     def step(self, live: np.ndarray, actions: np.ndarray) -> list[int]:
+        if (actions.dtype, actions.shape[1:]) != self._action_form:
+            raise TypeError("these lanes take only actions of the space's own type and shape")
         observations, rewards, terminated = self.advance(live, actions)
         steps = self._steps[live]
         self._all_actions[live, steps], self._rewards[live, steps] = actions, rewards

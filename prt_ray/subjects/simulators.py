@@ -1,6 +1,10 @@
 """What holds for every environment that runs on MuJoCo, whichever library it comes from."""
 
+import ctypes
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import gymnasium as gym
@@ -41,3 +45,25 @@ def silence() -> None:
     """MuJoCo would print each warning and write a log file. `warning` reports them instead."""
     if mujoco := sys.modules.get("mujoco"):
         mujoco.set_mju_user_warning(lambda message: None)
+
+
+@contextmanager
+def without_timers() -> Iterator[None]:
+    """MuJoCo's Python bindings time each phase of each step, which takes 7% of Humanoid's."""
+    clock = _timer_callback()
+    saved, clock.value = clock.value, None
+    try:
+        yield
+    finally:
+        clock.value = saved
+
+
+@cache
+def _timer_callback() -> ctypes.c_void_p:
+    """The C library's own callback: `set_mjcb_time(None)` only puts the bindings' clock back."""
+    import mujoco
+
+    try:
+        return ctypes.c_void_p.in_dll(ctypes.CDLL(mujoco._functions.__file__), "mjcb_time")
+    except (AttributeError, OSError, ValueError):
+        return ctypes.c_void_p()

@@ -20,7 +20,7 @@ import numpy as np
 from gymnasium.envs.classic_control.cartpole import CartPoleVectorEnv
 
 from prt_ray import Subject
-from prt_ray.subjects.mujoco_env.lanes import without_timers
+from prt_ray.subjects.simulators import without_timers
 
 Predict = Callable[[np.ndarray], np.ndarray]
 Cases = list[dict[str, Any]]

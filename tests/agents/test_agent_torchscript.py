@@ -214,3 +214,41 @@ def test_attention_and_convolution_are_tensor_maths(tmp_path):
     for example in (None, EXAMPLE):
         actions = play(load(export_script(module, tmp_path / "a.pt", example)), free())
         np.testing.assert_allclose(actions, play_with_torch(module, Noise()), atol=1e-5)
+
+
+class Scaled(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("mean", torch.rand(5))
+        sizes = [(5, 24), (24, 7), (7, 2)]
+        self.layers = nn.Sequential(
+            *(part for size in sizes for part in (nn.Linear(*size), nn.ELU()))
+        )
+
+    def forward(self, observation):
+        return self.layers(((observation - self.mean) / 3).clamp(-2, 2))
+
+
+class Cautious(Scaled):
+    """It branches on its input, so a batch would decide for all rows at once."""
+
+    def forward(self, observation):
+        return self.layers(observation * 0 if observation.max() > 1e9 else observation)
+
+
+@pytest.mark.parametrize("kind", ["scripted", "traced", "sb3", "branching", "remembering"])
+def test_only_a_chain_of_plain_layers_is_batched_and_it_keeps_its_bits(tmp_path, kind):
+    torch.manual_seed(0)
+    module = {
+        "sb3": lambda: Deterministic(save(tmp_path / "sb3.zip").policy),
+        "branching": Cautious,
+        "remembering": lambda: Remembering(Recurrent()),
+    }.get(kind, Scaled)()
+    example = torch.zeros(1, 5) if kind in ("traced", "sb3") else None
+    (tmp_path / "own").mkdir()
+    agent = load(export_script(module, tmp_path / "own/a.pt", example))
+    env = checked(agent, Noise())
+    batch = agent.batch_policy(9)
+    assert bool(batch) == (kind not in ("branching", "remembering"))
+    rows = np.stack([env.reset(seed=seed)[0] for seed in range(9)])
+    assert not batch or bits(batch(rows)) == bits(map(agent.policy(), rows))

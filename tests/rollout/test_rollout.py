@@ -14,7 +14,7 @@ from prt_ray.rollout import self_check as checks
 from prt_ray.rollout.loaded import Request
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.self_check import self_check
-from prt_ray.subjects.mujoco_env.lanes import HumanoidLanes
+from prt_ray.subjects.mujoco_env.locomotion import Locomotion
 
 
 def uniform_requests(loaded, count, seed=7):
@@ -53,7 +53,7 @@ def stock_episodes(env_id, checkpoint, normaliser, requests):
 
 def assert_equal_to_stock(loaded, checkpoint, normaliser, count):
     runner, _ = self_check(loaded)
-    assert lanes_of(runner) == "HumanoidLanes"
+    assert lanes_of(runner) == "MujocoLanes"
     requests = uniform_requests(loaded, count)
     ours = [outcome for _, outcome in sorted(runner.play(requests).items())]
     stock = stock_episodes(loaded.subject.env_id, checkpoint, normaliser, requests)
@@ -80,28 +80,14 @@ WIDE_CART = {"domain": {"velocity": {"low": -3, "high": 3}}, "max_steps": 60}
 @pytest.mark.parametrize(
     ("subject", "settings", "lanes", "count"),
     [
-        ("humanoid", {"width": 0.2, "max_steps": 50}, "HumanoidLanes", 36),
-        (
-            "humanoid",
-            {"width": 0.2, "max_steps": 50, "env_args": {"healthy_reward": 1}},
-            "GymnasiumLanes",
-            140,
-        ),
+        ("humanoid", {"width": 0.2, "max_steps": 50}, "MujocoLanes", 36),
         ("cartpole", WIDE_CART, "CartPoleLanes", 300),
         ("cartpole", WIDE_CART | {"wrappers": ["RecordEpisodeStatistics"]}, "GymnasiumLanes", 140),
         ("mountain-car", {"max_steps": 70}, "BareLanes", 140),
         ("lunar-lander", WILD_LANDER, "LanderLanes", 140),
-        (None, {"env": "Hopper-v4", "width": 0.15, "max_steps": 40}, "HopperLanes", 40),
-        (None, {"env": "Hopper-v5", "width": 0.15, "max_steps": 40}, "HopperLanes", 40),
     ],
 )
-def test_lockstep_gives_the_plain_loops_bits_in_refilled_lanes(
-    request, subject, settings, lanes, count
-):
-    if not subject:
-        settings = settings | {
-            "agent": str(request.getfixturevalue("reference") / "agents/zoo/trpo-Hopper-v3")
-        }
+def test_lockstep_gives_the_plain_loops_bits_in_refilled_lanes(subject, settings, lanes, count):
     loaded = loaded_setup(subject, **settings)
     runner, findings = self_check(loaded)
     assert (lanes_of(runner), findings.notices) == (lanes, [])
@@ -115,8 +101,8 @@ def test_lockstep_gives_the_plain_loops_bits_in_refilled_lanes(
 
 
 def test_a_worker_falls_back_when_its_fast_lanes_are_off_by_a_bit(monkeypatch):
-    observe = HumanoidLanes.observe
-    monkeypatch.setattr(HumanoidLanes, "observe", lambda *args: np.nextafter(observe(*args), 9))
+    observe = Locomotion.observe
+    monkeypatch.setattr(Locomotion, "observe", lambda *args: np.nextafter(observe(*args), 9))
     assert lanes_of(self_check(loaded_setup("humanoid", max_steps=10))[0]) == "BareLanes"
 
 

@@ -16,7 +16,7 @@ from prt_ray import BadInput, Categorical, Integer, Real
 from prt_ray.campaign.reading import parse_assignments
 from prt_ray.domain import Domain, Seed
 from prt_ray.rollout import vary_check
-from prt_ray.rollout.lanes import GymnasiumLanes
+from prt_ray.rollout.lanes import GymnasiumLanes, candidates
 from prt_ray.rollout.loaded import Request
 from prt_ray.rollout.lockstep import LockstepLoop
 from prt_ray.rollout.plain import PlainLoop
@@ -108,9 +108,11 @@ def in_both_loops(loaded, cases):
     ]
     plain = PlainLoop(loaded)
     results = [plain.play(request).result for request in requests]
-    loop = LockstepLoop(loaded, GymnasiumLanes(loaded, 2), loaded.agent.batch_policy(2))
-    runner = EpisodeRunner(loaded, lambda: loop)
-    assert [outcome.result for _, outcome in sorted(runner.play(requests).items())] == results
+    for lanes in (GymnasiumLanes(loaded, 2), next(candidates(loaded, 1))()):
+        loop = LockstepLoop(loaded, lanes, loaded.agent.batch_policy(lanes.width))
+        del loop._free[:-2]
+        outcomes = EpisodeRunner(loaded, lambda loop=loop: loop).play(requests)
+        assert [outcome.result for _, outcome in sorted(outcomes.items())] == results
     return results
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import onnx
 
 from prt_ray import limits
+from prt_ray.agents.base import BatchPolicy
 from prt_ray.agents.errors import reading
 from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network
 from prt_ray.agents.spaces import is_image, parts_of
@@ -114,6 +115,21 @@ class OnnxAgent(ExportedAgent):
         weights = (length for tensor in self._graph.initializer for length in tensor.dims)
         return super()._input_lengths() or [n for n in dict.fromkeys(weights) if n > 1]
 
+    def batch_policy(self, lanes: int) -> BatchPolicy | None:
+        """The network runs once for each row, since ONNX Runtime sums a batch in another order."""
+        if self._state or self._flags or self._transposed or [*self._keys.values()] != [None]:
+            return None
+        (name,), run, wanted = self._keys, self._session.run, [self._output]
+        rank, dtype = len(self._inputs[name].shape), self._dtypes[name]
+
+        def predict(observations: np.ndarray) -> np.ndarray:
+            values = np.ascontiguousarray(self._prepare(observations, batch=True), dtype)
+            rows = values.reshape(-1, *_with_rank(values.shape[1:], rank))
+            outputs = [run(wanted, {name: row})[0] for row in rows]
+            return self._to_actions(np.array(outputs).reshape(len(rows), -1))
+
+        return predict
+
     def _network(self) -> Network:
         feed = {
             name: np.zeros(_sizes(self._inputs[name].shape), self._dtypes[name])
@@ -128,14 +144,17 @@ class OnnxAgent(ExportedAgent):
                 value = np.asarray(part, self._dtypes[name])
                 if name in self._transposed:
                     value = value.transpose(2, 0, 1)
-                # A rank of 0 also stands for a shape that the file does not declare.
-                missing = ranks[name] - value.ndim if ranks[name] else min(value.ndim, 1)
-                feed[name] = value.reshape((1,) * missing + value.shape)
+                feed[name] = value.reshape(_with_rank(value.shape, ranks[name]))
             output, *state = self._session.run(wanted, feed)
             feed.update(zip(self._state, state, strict=True))
             return output
 
         return run
+
+
+def _with_rank(shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
+    # A rank of 0 also stands for a shape that the file does not declare.
+    return (1,) * (rank - len(shape) if rank else min(len(shape), 1)) + shape
 
 
 def _require_among(name: str, known: Mapping[str, Any]) -> None:

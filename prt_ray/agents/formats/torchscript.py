@@ -8,12 +8,16 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
 
 from prt_ray.agents import archives
+from prt_ray.agents.base import BatchPolicy
 from prt_ray.agents.errors import NeedsTrust, reading
+from prt_ray.agents.exact import batched
 from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network
+from prt_ray.agents.formats.script_layers import layers_of
 from prt_ray.agents.formats.tensor_maths import beyond_tensor_maths
 from prt_ray.errors import BadInput
 
@@ -28,6 +32,8 @@ _KEEP_RANGE = re.compile(
 class TorchScriptAgent(ExportedAgent):
     kind = "TorchScript network"
     _expects = "what its forward method takes"
+    _inputs: int | None = None
+    """The length of an observation, if that is a vector."""
 
     def __init__(
         self, model: bytes, files: Mapping[str, bytes], trust: bool, behave_as: str | None
@@ -72,6 +78,38 @@ class TorchScriptAgent(ExportedAgent):
         lengths = dict.fromkeys(n for tensor in tensors for n in tensor.shape[::-1])
         # A normaliser at the front would broadcast a single value.
         return sorted(lengths, key=lambda length: length == 1)
+
+    def check(self, env: gym.Env) -> None:
+        super().check(env)
+        space = env.observation_space
+        is_vector = isinstance(space, gym.spaces.Box) and len(space.shape) == 1
+        self._inputs = space.shape[0] if is_vector and space.shape else None
+
+    def batch_policy(self, lanes: int) -> BatchPolicy | None:
+        if not self._inputs or self._dtype != torch.float32 or self._options:
+            return None
+        if (layers := layers_of(self._module)) is None:
+            log.info("The network is not batched, since it is more than a chain of plain layers.")
+            return None
+        inputs, network = self._inputs, self._network()
+        # At several scales, since a step that was passed over may act only on large values.
+        rows = np.random.default_rng(0).normal(size=(16, inputs)) * np.logspace(-2, 4, 16)[:, None]
+        try:
+            chosen = batched(layers, inputs, lanes)
+        except RuntimeError as error:
+            log.info("The network's layers do not run on their own: %s", error)
+            return None
+
+        def run(observations: np.ndarray) -> np.ndarray:
+            values = torch.tensor(observations, dtype=torch.float32).reshape(-1, 1, inputs)
+            for layer in chosen:
+                values = layer(values)
+            return values.numpy()[:, 0]
+
+        if any(run(row[None]).tobytes() != network(row).tobytes() for row in rows):
+            log.info("The network is not batched, since its layers alone give other bits.")
+            return None
+        return lambda observations: self._to_actions(run(self._prepare(observations, batch=True)))
 
     def _network(self) -> Network:
         # Copies share their constants, and a traced module may keep its state in those.

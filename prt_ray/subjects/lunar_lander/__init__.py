@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Real
 from prt_ray.subjects.base import Episode
 from prt_ray.subjects.built_in import BuiltInSubject
-from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes
+from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes, is_stock
 
 CRASH_REWARD = -100
 
@@ -23,7 +24,9 @@ class LunarLander(BuiltInSubject):
     fails_when = "the lander crashes or leaves the screen"
     probe_steps = None  # its lanes judge the landing themselves
 
-    def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
+    def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
+        if not is_stock(campaign):
+            return
         if self.env_id == LunarLander.env_id:
             from prt_ray.subjects.lunar_lander.lanes import LanderLanes
 

@@ -10,9 +10,10 @@ from prt_ray.domain import Real
 from prt_ray.errors import BadInput
 from prt_ray.subjects.base import Episode
 from prt_ray.subjects.built_in import BuiltInSubject, MakeEnv
-from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes
+from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes, is_stock
 from prt_ray.subjects.mujoco_env import health
 from prt_ray.subjects.mujoco_env.reset_noise import reset_noise
+from prt_ray.subjects.oracle import info_key
 
 FREE, BALL, SLIDE, HINGE = range(4)
 _POSITIONS = {
@@ -43,14 +44,14 @@ class MujocoSubject(BuiltInSubject):
         self.width = campaign.width or self.width
         self._names_bounds = not campaign.behave_as  # 0.1.0 gave one reason for all bounds
 
-    def fast_lanes(self) -> Iterator[Callable[[LanePlan], Lanes]]:
-        from prt_ray.subjects.mujoco_env.lanes import HopperLanes, HumanoidLanes
+    def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
+        from prt_ray.subjects.mujoco_env.lanes import MujocoLanes
 
-        if self.env_id in ("Humanoid-v4", "Humanoid-v5"):
-            yield HumanoidLanes
-        elif self.env_id in ("Hopper-v4", "Hopper-v5"):
-            yield HopperLanes
-        if self.reuse_env:
+        needs_env = campaign.show_nominal_body or any("env_args." in key for key in campaign.vary)
+        needs_info = any(map(info_key, campaign.fail_when))
+        if self.reuse_env and not (needs_env or needs_info):
+            yield MujocoLanes
+        if self.reuse_env and is_stock(campaign):
             yield BareLanes
 
     def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:

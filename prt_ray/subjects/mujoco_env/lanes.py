@@ -1,13 +1,6 @@
-"""Lanes that step MuJoCo directly, and score a whole episode in one pass.
+"""Lanes that step MuJoCo directly, under any [vary], and score a whole episode in one pass."""
 
-Each sum keeps the order and the precision that Gymnasium's has, or the bits would differ.
-"""
-
-import ctypes
-from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
+import copy
 from typing import Any
 
 import mujoco
@@ -15,176 +8,137 @@ import numpy as np
 
 from prt_ray.subjects.base import Episode
 from prt_ray.subjects.lanes import ArrayLanes, LanePlan, SimulationError
+from prt_ray.subjects.mujoco_env.locomotion import Locomotion
+from prt_ray.subjects.simulators import without_timers
+from prt_ray.subjects.vary import physics, signals
 
 # All that the next step depends on, the solver's warm start included.
 STATE = int(mujoco.mjtState.mjSTATE_INTEGRATION)
+FEWEST_LANES, VALUES_IN_FLIGHT = 32, 4096
+"""A small robot needs more lanes to share each step's Python between."""
 
 
-class RobotLanes(ArrayLanes):
-    """The lanes take turns in one MjData, which so stays in the CPU's cache."""
+class MujocoLanes(ArrayLanes):
+    """The lanes take turns in one MjData, which so stays in the CPU's cache.
 
-    width = 32
-    needs_contact_forces = False
+    A lane is a row of MuJoCo's state, and a model of its own only if its case changes the model.
+    """
 
     def __init__(self, plan: LanePlan) -> None:
-        super().__init__(plan)
-        self.robot = self.env.unwrapped
-        self.is_v5 = self.env.spec.version == 5
-        model, data = self.robot.model, self.robot.data
-        # Views, made once: each look-up on an MjData builds a new array.
-        self._controls, self._warnings = data.ctrl, data.warning.number
+        env = plan.make_env()
+        self._robot: Any = env.unwrapped
+        self._task = Locomotion(self._robot)
+        model, data = self._robot.model, self._robot.data
+        if model.opt.enableflags & mujoco.mjtEnableBit.mjENBL_SLEEP:
+            raise NotImplementedError("which bodies sleep is no part of MuJoCo's state")
+        size = self._robot.observation_space.shape[0]
+        self.width = max(min(VALUES_IN_FLIGHT // size, plan.width), FEWEST_LANES)
+        super().__init__(plan, env)
+
+        self._stock_model, self._models = model, [model] * self.width
+        self._changes: dict[int, physics.ModelChanges] = {}
+        self._pushes: dict[int, tuple[int, dict[str, Any]]] = {}
+        self._action_channels: dict[int, signals.ActionChannel] = {}
+        self._observation_channels: dict[int, signals.ObservationChannel] = {}
+
+        self._state_table = np.zeros((self.width, mujoco.mj_stateSize(model, STATE)))
+        self._motion = self._state_table[
+            :, _place(model, "QPOS").start : _place(model, "QVEL").stop
+        ]
+        self._velocities = self._state_table[:, _place(model, "QVEL")]
+        self._controls = self._state_table[:, _place(model, "CTRL")]
+        motion = model.nq + model.nv
+        self._rows = np.zeros((self.width, motion + sum(part.size for part in self._task.parts)))
+        # Views, made once: each look-up on an array or an MjData builds a new one.
+        self._states, self._parts = list(self._state_table), list(self._rows[:, motion:])
+        self._warnings = data.warning.number
         self._no_warnings = bytes(self._warnings.nbytes)
-        observed, scored = self.observed_parts(data), self.scored_parts(data)
-        self._views = [part.reshape(-1) for part in observed + scored]
-        read = np.zeros((self.width, sum(part.size for part in self._views)))
-        self._rows = list(read)
-        self._observed, self._scored = np.hsplit(read, [sum(part.size for part in observed)])
-        self._all_scored = np.empty((self.width, plan.max_steps + 1, self._scored.shape[1]))
-        self._states = list(np.zeros((self.width, mujoco.mj_stateSize(model, STATE))))
+        scored = self._rows[:, self._task.scored].shape[1]
+        self._all_scored = np.empty((self.width, plan.max_steps + 1, scored))
         self._is_unstable = np.zeros(self.width, bool)
 
-    @abstractmethod
-    def observed_parts(self, data: Any) -> list[np.ndarray]:
-        """The parts of `data` that `observe` and `is_healthy` get, end to end, a row a lane."""
-
-    @abstractmethod
-    def observe(self, observed: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def is_healthy(self, observed: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def scored_parts(self, data: Any) -> list[np.ndarray]:
-        """The parts of `data` that `forward_position` and `cost` get, end to end, a row a step."""
-
-    @abstractmethod
-    def forward_position(self, scored: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def cost(self, scored: np.ndarray, actions: np.ndarray) -> np.ndarray: ...
-
     def start(self, lane: int, case: dict[str, Any], max_steps: int) -> None:
-        self._is_unstable[lane] = False
+        robot, conditions = self._robot, self._plan.conditions(case)
+        varied, seed = conditions.varied, conditions.seed
+        if physics.changes_model(varied):
+            if lane not in self._changes:
+                self._models[lane] = copy.copy(self._stock_model)
+                self._changes[lane] = physics.ModelChanges(self._models[lane])
+            self._changes[lane].apply(conditions)
+        robot.model = self._models[lane]
         super().start(lane, case, max_steps)
-        self._put_aside(lane, self.robot.model, self.robot.data)
-        self._all_scored[lane, 0] = self._scored[lane]
+        self._is_unstable[lane] = False
+        self._put_aside(lane)
+        self._rows[lane, : self._motion.shape[1]] = self._motion[lane]
+        self._all_scored[lane, 0] = self._rows[lane, self._task.scored]
+
+        for disturbances in (self._pushes, self._action_channels, self._observation_channels):
+            disturbances.pop(lane, None)
+        if varied.get("push"):
+            self._pushes[lane] = varied["push_step"], varied
+        if varied.get("action_delay") or varied.get("action_noise"):
+            self._action_channels[lane] = signals.ActionChannel(robot.action_space, varied, seed)
+        if varied.get("observation_noise"):
+            channel = signals.ObservationChannel(robot.observation_space, varied, seed)
+            self._observation_channels[lane] = channel
+            self.observations[lane] = channel.deliver(self.observations[lane])
+
+    def step(self, live: np.ndarray, actions: np.ndarray) -> list[int]:
+        if self._action_channels:
+            actions = actions.copy()
+            for row, lane in enumerate(live.tolist()):
+                if channel := self._action_channels.get(lane):
+                    actions[row] = channel.deliver(actions[row])
+        if self._pushes:
+            for lane, step in zip(live.tolist(), self._steps[live].tolist(), strict=True):
+                if (push := self._pushes.get(lane)) and push[0] == step:
+                    physics.push(self._models[lane], self._velocities[lane], push[1])
+        ended = super().step(live, actions)
+        for lane in live.tolist() if self._observation_channels else ():
+            if noise := self._observation_channels.get(lane):
+                self.observations[lane] = noise.deliver(self.observations[lane])
+        return ended
 
     def advance(self, live: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, Any]:
-        model, data, frames = self.robot.model, self.robot.data, self.robot.frame_skip
+        task, data, frames = self._task, self._robot.data, self._robot.frame_skip
+        models, states, reads_forces = self._models, self._states, task.reads_contact_forces
+        own = slice(None) if len(live) == self.width else live
+        self._controls[own] = actions
         with without_timers():
-            for lane, action in zip(live.tolist(), actions.astype(float), strict=True):
-                mujoco.mj_setState(model, data, self._states[lane], STATE)
-                self._controls[:] = action
+            for lane in live.tolist():
+                mujoco.mj_setState(model := models[lane], data, states[lane], STATE)
                 mujoco.mj_step(model, data, frames)
-                if self.needs_contact_forces:
+                if reads_forces:
                     mujoco.mj_rnePostConstraint(model, data)
-                self._put_aside(lane, model, data)
-        rows = slice(None) if len(live) == self.width else live
-        self._all_scored[live, self._steps[rows] + 1] = self._scored[rows]
-        observed = self._observed[rows]
-        # The rewards wait for `episode`, where one pass scores every step.
-        return self.observe(observed), 0.0, ~self.is_healthy(observed) | self._is_unstable[rows]
+                self._put_aside(lane)
+        self._rows[own, : self._motion.shape[1]] = self._motion[own]
+        rows = self._rows[own]
+        self._all_scored[live, self._steps[own] + 1] = rows[:, task.scored]
+        is_healthy = task.is_healthy(rows)
+        # Health stands in for the reward until `episode`, where one pass scores every step.
+        has_ended = (~is_healthy & task.can_terminate) | self._is_unstable[own]
+        return task.observe(rows), is_healthy, has_ended
 
     def episode(self, lane: int) -> Episode:
         if self._is_unstable[lane]:
             raise SimulationError("the simulation went unstable")
-        episode, robot = super().episode(lane), self.robot
-        mujoco.mj_setState(robot.model, robot.data, self._states[lane], STATE)
+        episode, model = super().episode(lane), self._models[lane]
+        self._robot.model = model
+        mujoco.mj_setState(model, self._robot.data, self._states[lane], STATE)
         scored = self._all_scored[lane, : episode.steps + 1]
-        speed = np.diff(self.forward_position(scored)) / robot.dt
-        alive = np.full(episode.steps, robot._healthy_reward)
-        if episode.terminated and self.is_v5:  # version 4 pays for the fatal step too
-            alive[-1] = 0
-        gain = robot._forward_reward_weight * speed + alive
-        episode.rewards[:] = gain - self.cost(scored[1:], episode.actions)
+        episode.rewards[:] = self._task.rewards(model, scored, episode.actions, episode.rewards)
         return episode
 
-    def _put_aside(self, lane: int, model: Any, data: Any) -> None:
-        mujoco.mj_getState(model, data, self._states[lane], STATE)
-        np.concatenate(self._views, out=self._rows[lane])
+    def _put_aside(self, lane: int) -> None:
+        mujoco.mj_getState(self._stock_model, self._robot.data, self._states[lane], STATE)
+        if parts := self._task.parts:
+            np.concatenate(parts, out=self._parts[lane])
         if self._warnings.tobytes() != self._no_warnings:
             self._is_unstable[lane], self._warnings[:] = True, 0
 
 
-class HumanoidLanes(RobotLanes):
-    needs_contact_forces = True
-
-    def observed_parts(self, data: Any) -> list[np.ndarray]:
-        # Version 5 leaves the world body and the root's forces out.
-        body, joint = (1, 6) if self.is_v5 else (0, 0)
-        inertial = [data.cinert[body:], data.cvel[body:]]
-        forces = [data.qfrc_actuator[joint:], data.cfrc_ext[body:]]
-        return [data.qpos[2:], data.qvel, *inertial, *forces]
-
-    def observe(self, observed: np.ndarray) -> np.ndarray:
-        return observed
-
-    def is_healthy(self, observed: np.ndarray) -> np.ndarray:
-        return _within(observed[:, 0], self.robot._healthy_z_range)
-
-    def scored_parts(self, data: Any) -> list[np.ndarray]:
-        return [data.xipos, data.cfrc_ext] if self.is_v5 else [data.xipos]
-
-    def forward_position(self, scored: np.ndarray) -> np.ndarray:
-        masses = self.robot.model.body_mass
-        centres = scored[:, : 3 * len(masses)].reshape(-1, len(masses), 3)
-        return np.einsum("b,kbj->kj", masses, centres)[:, 0] / masses.sum()
-
-    def cost(self, scored: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        robot = self.robot
-        control = robot._ctrl_cost_weight * np.square(actions, dtype=float).sum(axis=1)
-        if not self.is_v5:
-            return control
-        forces = scored[:, 3 * robot.model.nbody :]
-        contact = robot._contact_cost_weight * np.square(forces).sum(axis=1)
-        return control + np.minimum(contact, robot._contact_cost_range[1])
-
-
-class HopperLanes(RobotLanes):
-    def observed_parts(self, data: Any) -> list[np.ndarray]:
-        return [data.qpos[1:], data.qvel]
-
-    def observe(self, observed: np.ndarray) -> np.ndarray:
-        positions = self.robot.model.nq - 1
-        velocities = observed[:, positions:].clip(-10, 10)
-        return np.concatenate([observed[:, :positions], velocities], axis=1)
-
-    def is_healthy(self, observed: np.ndarray) -> np.ndarray:
-        return (
-            _within(observed[:, 0], self.robot._healthy_z_range)
-            & _within(observed[:, 1], self.robot._healthy_angle_range)
-            & _within(observed[:, 1:], self.robot._healthy_state_range).all(axis=1)
-        )
-
-    def scored_parts(self, data: Any) -> list[np.ndarray]:
-        return [data.qpos[:1]]
-
-    def forward_position(self, scored: np.ndarray) -> np.ndarray:
-        return scored[:, 0]
-
-    def cost(self, scored: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        return self.robot._ctrl_cost_weight * np.square(actions).sum(axis=1)
-
-
-@contextmanager
-def without_timers() -> Iterator[None]:
-    """MuJoCo's Python bindings time each phase of each step, which takes 7% of Humanoid's."""
-    clock = _timer_callback()
-    saved, clock.value = clock.value, None
-    try:
-        yield
-    finally:
-        clock.value = saved
-
-
-@cache
-def _timer_callback() -> ctypes.c_void_p:
-    """The C library's own callback: `set_mjcb_time(None)` only puts the bindings' clock back."""
-    try:
-        return ctypes.c_void_p.in_dll(ctypes.CDLL(mujoco._functions.__file__), "mjcb_time")
-    except (AttributeError, OSError, ValueError):
-        return ctypes.c_void_p()
-
-
-def _within(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
-    return (bounds[0] < values) & (values < bounds[1])
+def _place(model: Any, name: str) -> slice:
+    """Where one of MuJoCo's quantities lies in a state."""
+    bit = int(getattr(mujoco.mjtState, f"mjSTATE_{name}"))
+    start = mujoco.mj_stateSize(model, STATE & (bit - 1))
+    return slice(start, start + mujoco.mj_stateSize(model, bit))

@@ -1,7 +1,7 @@
 """Other masses, friction, damping and motors, and a push, in any MuJoCo environment."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -142,40 +142,56 @@ class PhysicalDisturbance(gym.Wrapper):
     def __init__(self, env: gym.Env, conditions: Callable[[], Conditions]) -> None:
         super().__init__(env)
         self._next_conditions = conditions
-        self._originals: dict[str, np.ndarray] = {}
-        self._statistics: dict[str, float] = {}
+        self._changes: ModelChanges | None = None
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         found = simulation(self.env)
         assert found
         self._model, self._data = found
-        self._conditions, self._steps = self._next_conditions(), 0
-        self._undo()
-        self._apply()
+        conditions, self._steps = self._next_conditions(), 0
+        self._varied, self._changes = conditions.varied, self._changes or ModelChanges(self._model)
+        self._changes.apply(conditions)
         first = self.env.reset(**kwargs)
-        if (after := simulation(self.env)) and after[0] is not self._model:
+        if (after := simulation(self.env)) and after[0] is not self._changes.model:
             raise SimulationError("the environment builds a new model in reset, so [vary] is lost")
         return first
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        varied = self._conditions.varied
-        if self._steps == varied.get("push_step") and (speed := varied.get("push")):
-            direction = varied["push_direction"]
-            along_x, along_y = speed * math.cos(direction), speed * math.sin(direction)
-            for dof, x, y in _horizontal_axes(self._model):
-                self._data.qvel[dof] += along_x * x + along_y * y
+        if self._steps == self._varied.get("push_step") and self._varied.get("push"):
+            push(self._model, self._data.qvel, self._varied)
         self._steps += 1
         return self.env.step(action)
 
-    def _apply(self) -> None:
-        model, varied = self._model, self._conditions.varied
+
+def push(model: Any, velocities: np.ndarray, varied: Mapping[str, Any]) -> None:
+    speed, direction = varied["push"], varied["push_direction"]
+    along_x, along_y = speed * math.cos(direction), speed * math.sin(direction)
+    for dof, x, y in _horizontal_axes(model):
+        velocities[dof] += along_x * x + along_y * y
+
+
+def changes_model(varied: Mapping[str, Any]) -> bool:
+    return any(key.partition(".")[0] in (*_SCALED, "mass", "body_mass") for key in varied)
+
+
+class ModelChanges:
+    """Applies the factors of one case after another to `model`."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self._originals: dict[str, np.ndarray] = {}
+        self._statistics: dict[str, float] = {}
+
+    def apply(self, conditions: Conditions) -> None:
+        self._undo()
+        model, varied = self.model, conditions.varied
         for key, parts in _SCALED.items():
             for name, part in parts.items():
                 if varied.get(key, 1) != 1 and hasattr(model, name):
                     self._originals[name] = getattr(model, name).copy()
                     getattr(model, name)[part] *= varied[key]
         factors = np.full(model.nbody, float(varied.get("mass", 1)))
-        for body, factor in self._conditions.under("body_mass").items():
+        for body, factor in conditions.under("body_mass").items():
             factors[model.body(body).id] *= factor
         if (factors != 1).any():
             self._scale_masses(factors)
@@ -183,7 +199,7 @@ class PhysicalDisturbance(gym.Wrapper):
     def _scale_masses(self, factors: np.ndarray) -> None:
         import mujoco
 
-        model = self._model
+        model = self.model
         # MuJoCo derives many constants from the masses. Which ones depends on its version.
         before = {
             name: array.copy()
@@ -201,7 +217,7 @@ class PhysicalDisturbance(gym.Wrapper):
 
     def _undo(self) -> None:
         for name, original in self._originals.items():
-            getattr(self._model, name)[:] = original
+            getattr(self.model, name)[:] = original
         for name, value in self._statistics.items():
-            setattr(self._model.stat, name, value)
+            setattr(self.model.stat, name, value)
         self._originals, self._statistics = {}, {}

@@ -51,7 +51,9 @@ class ActionChannel:
     def deliver(self, action: Any) -> Any:
         """Send `action`, and return the one that arrives in this step."""
         if self._delay:
-            action = self._delayed(copy.deepcopy(action))  # a policy may reuse its array
+            # A policy may reuse its array.
+            is_array = type(action) is np.ndarray
+            action = self._delayed(action.copy() if is_array else copy.deepcopy(action))
         if self._noise:
             action = _noisy(action, self._space, self._noise, self._random, is_clipped=True)
         return action
@@ -64,6 +66,19 @@ class ActionChannel:
         return self._in_transit.popleft()
 
 
+class ObservationChannel:
+    """Adds noise to one episode's observations, as the [vary] values in `varied` say."""
+
+    def __init__(self, space: spaces.Space, varied: Mapping[str, Any], seed: int) -> None:
+        self._space, self._noise = space, varied.get("observation_noise", 0)
+        self._random = observation_stream(seed)
+
+    def deliver(self, observation: Any) -> Any:
+        if not self._noise:
+            return observation
+        return _noisy(observation, self._space, self._noise, self._random)
+
+
 class SignalDisturbance(gym.Wrapper):
     """Each `reset` applies `conditions()`. With nominal values, it changes nothing."""
 
@@ -74,20 +89,13 @@ class SignalDisturbance(gym.Wrapper):
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         conditions = self._next_conditions()
         self._actions = ActionChannel(self.action_space, conditions.varied, conditions.seed)
-        self._observation_noise = conditions.varied.get("observation_noise", 0)
-        self._for_observations = observation_stream(conditions.seed)
+        self._seen = ObservationChannel(self.observation_space, conditions.varied, conditions.seed)
         observation, info = self.env.reset(**kwargs)
-        return self._observed(observation), info
+        return self._seen.deliver(observation), info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, *rest = self.env.step(self._actions.deliver(action))
-        return self._observed(observation), *rest  # type: ignore[return-value]
-
-    def _observed(self, observation: Any) -> Any:
-        if not self._observation_noise:
-            return observation
-        space = self.observation_space
-        return _noisy(observation, space, self._observation_noise, self._for_observations)
+        return self._seen.deliver(observation), *rest  # type: ignore[return-value]
 
 
 def _parts(space: spaces.Space) -> dict[Any, spaces.Space] | None:
