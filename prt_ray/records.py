@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 PASS, FAIL, ERROR, TIMEOUT = VERDICTS = ("pass", "fail", "error", "timeout")
 RESULT_FIELDS = ("verdict", "reason", "steps", "episode_return", "margin", "trajectory_hash")
 """The part of an outcome that a case decides, wherever and whenever it is played."""
+BRIEF_FIELDS = ("reason", "steps", "episode_return")
 
 
 class Case(NamedTuple):
@@ -43,3 +44,8 @@ class Outcome(NamedTuple):
 
 
 Row = tuple[Case, Outcome]
+
+
+def in_brief(case_id: int, outcome: Outcome) -> dict[str, Any]:
+    """A failure as the display shows it."""
+    return {"case_id": case_id} | {name: getattr(outcome, name) for name in BRIEF_FIELDS}

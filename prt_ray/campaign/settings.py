@@ -170,7 +170,7 @@ class Campaign(Settings):
     """How strongly PRT keeps to its prior, from 1 upwards. It is 20 unless the subject says."""
     block: Count | None = None
     """PRT restarts after this many cases, which keeps it fast in a long run."""
-    lag: Annotated[Count, Field(le=100_000)] = 8
+    lag: Annotated[Count, Field(le=limits.LAG)] = 8
     """How many cases a generator that learns may run ahead of its results. For nearest and
     importance the default is 128."""
     warmup: Annotated[Count, Field(le=100_000)] = 2000

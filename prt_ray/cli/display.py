@@ -1,27 +1,37 @@
 """The live display of a campaign."""
 
-from prt_ray.cli.summary import counts, failure_line, title
+from prt_ray.cli.summary import counts, failure_line, lag_advice, title
 from prt_ray.cli.terminal import Progress, styled, warn
 from prt_ray.store.status import Status
 from prt_ray.text import count, duration
+
+MOST_SHOWN = 5
 
 
 class CampaignDisplay(Progress):
     """Shows each status that it is given, and once what counts as a failure."""
 
     latest: Status | None = None
+    _has_shown_failure = _has_advised = False
 
     def show(self, status: Status) -> None:
         if status.oracle and not self.latest:
             warn(status.oracle)
         self.latest, activity = status, status.activity
         self.announce(status.notices)
+        if not self._has_advised and (advice := lag_advice(status)):
+            self._has_advised = True
+            self.announce([advice])
+        failures = [*status.latest_failures, *activity.unstored_failures]
+        if failures and not (self._has_shown_failure or self.is_live):
+            self._has_shown_failure = True
+            warn(f"Found a failure, {failure_line(failures[0])}")
         parts = [counts(status), count(activity.workers, "worker")]
         if activity.cases_per_s:
             parts.append(f"{activity.cases_per_s:,.1f} cases/s")
         if activity.remaining_s is not None:
             parts.append(f"{duration(activity.remaining_s)} left")
-        latest = [styled(f"  {failure_line(found)}", "red") for found in status.latest_failures]
+        latest = [styled(f"  {failure_line(found)}", "red") for found in failures[-MOST_SHOWN:]]
         details = (styled("Latest failures", "dim"), *latest) if latest else ()
         done, total = (status.cases, status.planned)
         if not total:

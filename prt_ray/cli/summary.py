@@ -3,11 +3,13 @@
 from typing import Any
 
 from prt_ray import limits
+from prt_ray.generators import default_lag
 from prt_ray.report.statements import about_nearest, about_rate
 from prt_ray.store.run import DEAD, FINISHED, RUNNING
 from prt_ray.store.status import Status
-from prt_ray.text import command, count, duration
+from prt_ray.text import command, count, duration, share
 
+LEAST_ROUNDS = 10
 WIDEN, SEARCH_CASES = 4, 2000
 """The search that is suggested after a run with no failure."""
 
@@ -90,6 +92,7 @@ def next_steps(status: Status, address: str | None) -> list[str]:
             f"  {command('replay', run, shown, '--video', 'failure.mp4')}",
             f"  {command('triage', run)}",
             f"  {command('report', run)}",
+            *_shortening(status, run, address),
         ]
     total = status.cases + status.unplayed
     if status.listed and status.cases < status.listed:
@@ -118,6 +121,36 @@ def next_steps(status: Status, address: str | None) -> list[str]:
         settings = [word for setting in status.wider_box for word in ("--set", setting)]
         steps += ["or search a wider box:", f"  {command('launch', run, *settings, *cluster)}"]
     return steps
+
+
+def _shortening(status: Status, run: str, address: str | None) -> list[str]:
+    if not (shorter := status.shorter_episodes):
+        return []
+    cluster = ["--address", address] if address else []
+    search = ["--seed", status.seed + 1] if status.generator != "file" else []
+    setting = f"max_steps={shorter.max_steps}"
+    return [
+        f"All {status.failures:,} failures came within {count(shorter.longest_failure, 'step')}. "
+        f"With {setting}, these cases would play {shorter.gain:.1f} times as fast. That misses any "
+        f"later failure, which is up to {share(shorter.most_missed, 2)} of them (95% bound):",
+        f"  {command('launch', run, '--set', setting, *search, *cluster)}",
+    ]
+
+
+def lag_advice(status: Status) -> str | None:
+    """If a generator's default lag leaves most of the running workers' lanes empty."""
+    lanes = (status.lanes or 0) * status.activity.workers
+    if not status.lag or status.lag != default_lag(status.generator):
+        return None
+    # A search needs to hear results many times in its run.
+    suited = min(lanes, (status.planned or limits.CASES) // LEAST_ROUNDS, limits.LAG)
+    if suited < 2 * status.lag:
+        return None
+    return (
+        f"At its lag of {status.lag}, {status.generator} keeps at most {status.lag} of the "
+        f"{lanes:,} lanes here busy. --set lag={suited} suits this run: it plays more episodes a "
+        "second, but may need more cases for a failure. docs/performance.md has the figures."
+    )
 
 
 def _argument(run: str) -> str:

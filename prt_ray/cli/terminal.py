@@ -43,9 +43,11 @@ class Progress:
 
     def __init__(self) -> None:
         self._console = Console(stderr=True)
-        is_live = self._console.is_terminal and not self._console.is_dumb_terminal
+        self.is_live = self._console.is_terminal and not self._console.is_dumb_terminal
         self._live = (
-            Live(console=self._console, transient=True, auto_refresh=False) if is_live else None
+            Live(console=self._console, transient=True, auto_refresh=False)
+            if self.is_live
+            else None
         )
         self._shown = -PLAIN_EVERY_S
         self._phase: str | None = None

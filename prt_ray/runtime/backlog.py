@@ -1,14 +1,16 @@
 """The central actor's state: cases generated, dealt, lost and finished, and results in order."""
 
+import heapq
 import math
 from collections import Counter, deque
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from prt_ray.generators.sources import ListedSource, Source
-from prt_ray.records import Case, Outcome, Row
+from prt_ray.records import FAIL, Case, Outcome, Row, in_brief
 from prt_ray.runtime.messages import Job, Key, Order
 
 LEAST_READY = 256
@@ -19,6 +21,7 @@ ROW_BYTES, VALUE_BYTES = 800, 32
 DELIVERY = 2000
 """This many rows go to the driver at once. If it falls behind, generation waits for it."""
 LARGEST_DELIVERY = 5 * DELIVERY
+MOST_UNSTORED = 5
 LOSSES_BEFORE_ISOLATION = 2
 """Most workers die for reasons of their own, so after one loss a case is played as usual."""
 LOSSES_BEFORE_BLAME = LOSSES_BEFORE_ISOLATION + 3
@@ -38,6 +41,8 @@ class JobProgress:
     row_bytes: int = ROW_BYTES
     cases: dict[int, Case] = field(default_factory=dict)
     outcomes: dict[int, Outcome] = field(default_factory=dict)
+    failing: set[int] = field(default_factory=set)
+    """Those of `outcomes` that are failures."""
     losses: Counter[int] = field(default_factory=Counter)
     """For each case, the deaths of workers that it may have caused."""
     for_plain: set[int] = field(default_factory=set)
@@ -110,6 +115,15 @@ class Backlog:
             for progress in self.jobs.values()
         )
 
+    @property
+    def unstored_failures(self) -> list[dict[str, Any]]:
+        """The first few that wait for earlier cases, which can take a whole wave of episodes."""
+        return [
+            in_brief(case_id, progress.outcomes[case_id])
+            for progress in self.jobs.values()
+            for case_id in heapq.nsmallest(MOST_UNSTORED, progress.failing)
+        ][:MOST_UNSTORED]
+
     def is_next(self, key: Key) -> bool:
         """Whether all of its job's later results wait for this case."""
         return key[0] in self.jobs and self.jobs[key[0]].released == key[1]
@@ -181,6 +195,8 @@ class Backlog:
         for (name, case_id), outcome in finished:
             if progress := self.jobs.get(name):
                 progress.outcomes[case_id] = outcome
+                if outcome.verdict == FAIL:
+                    progress.failing.add(case_id)
                 if progress.losses:
                     progress.losses.pop(case_id, None)
                     progress.for_plain.discard(case_id)
@@ -213,6 +229,7 @@ class Backlog:
                 (progress.cases.pop(progress.released), outcome)
             )
             progress.source.tell(outcome)
+            progress.failing.discard(progress.released)
             progress.released += 1
             self._uncollected += 1
         if is_complete := progress.released == progress.job.stop_id:

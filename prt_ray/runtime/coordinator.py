@@ -83,6 +83,7 @@ class Coordinator:
         memory_kills, pool.memory_kills = pool.memory_kills, 0
         return Update(
             rows=self._backlog.collect(),
+            unstored_failures=self._backlog.unstored_failures,
             workers=len(self._dispatcher.workers),
             waiting=self._dispatcher.waiting or pool.waiting or self._bottleneck(),
             findings=pool.findings,

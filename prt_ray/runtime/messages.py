@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class Update:
 
     rows: dict[int, list[Row]] = field(default_factory=dict)
     """By job, in order."""
+    unstored_failures: list[dict[str, Any]] = field(default_factory=list)
     workers: int = 0
     waiting: str | None = None
     """What idle workers, or the run, are waiting for."""

@@ -32,6 +32,8 @@ class Setup:
     """What the user should know, found while the files were gathered."""
     oracle: str | None = None
     """What counts as a failure, in a sentence. Only a freshly gathered setup has it."""
+    fails_by_termination: bool = False
+    """Whether that is known to be the only way to fail."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What was loaded stays behind.

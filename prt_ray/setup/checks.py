@@ -27,7 +27,10 @@ def checked(setup: Setup) -> Setup:
                 for value in dimension.extremes:
                     _try_argument(setup, nominal, key, value, env)
     return replace(
-        setup.changed(fail_when=settled.fail_when), notes=tuple(notes), oracle=settled.sentence
+        setup.changed(fail_when=settled.fail_when),
+        notes=tuple(notes),
+        oracle=settled.sentence,
+        fails_by_termination=settled.by_termination,
     )
 
 

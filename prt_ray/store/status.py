@@ -6,9 +6,11 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from prt_ray.campaign.settings import NAMED_BY_ENV
+from prt_ray.generators import may_learn
 from prt_ray.records import ERROR, FAIL, PASS, TIMEOUT
 from prt_ray.store.rate import Rate, RateBasis, rate_of
 from prt_ray.store.run import ABORTED, RUNNING, Run
+from prt_ray.store.shortening import ShorterEpisodes, shorter_episodes
 from prt_ray.store.tally import Tally
 from prt_ray.store.widening import wider_box
 
@@ -22,6 +24,8 @@ class Activity:
     remaining_s: float | None = None
     workers: int = 0
     waiting: str | None = None
+    unstored_failures: list[dict[str, Any]] = field(default_factory=list)
+    """The first few that were found, and wait for earlier cases to end."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,11 @@ class Status:
     rate: Rate | None
     rate_basis: RateBasis | None
     max_rate: float | None
+    shorter_episodes: ShorterEpisodes | None
+    lag: int | None
+    """None unless the generator learns."""
+    lanes: int | None
+    """How many episodes a worker plays at once."""
     activity: Activity = field(default_factory=Activity)
 
     def to_json(self) -> dict[str, Any]:
@@ -72,13 +81,14 @@ class Status:
 def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
     campaign, listed = run.manifest["campaign"], run.manifest.get("listed_cases")
     width = campaign["width"] if campaign.get("vary", {}).get("start", True) else None
+    generator = "file" if campaign["from_file"] else campaign["generator"]
     rate, rate_basis = rate_of(tally.box, tally.cases, run.manifest)
     return Status(
         run=str(run),
         state=state,
         why=None if state == RUNNING else run.manifest.get("why"),
         subject=campaign["env"] if campaign["subject"] in NAMED_BY_ENV else campaign["subject"],
-        generator="file" if campaign["from_file"] else campaign["generator"],
+        generator=generator,
         seed=campaign["seed"],
         planned=campaign["cases"],
         max_failures=campaign["max_failures"],
@@ -101,6 +111,9 @@ def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
         rate=rate,
         rate_basis=rate_basis,
         max_rate=campaign.get("max_rate"),
+        shorter_episodes=shorter_episodes(tally, run.manifest),
+        lag=campaign["lag"] if may_learn(generator) else None,
+        lanes=run.manifest.get("lanes"),
         activity=activity,
     )
 

@@ -12,13 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from prt_ray.domain import Domain
-from prt_ray.records import FAIL, PASS, Row
+from prt_ray.records import BRIEF_FIELDS, FAIL, PASS, Row, in_brief
 from prt_ray.store.parts import part_name
 from prt_ray.store.rate import BoxCounts
 from prt_ray.store.run import Run
 
 LATEST = 5
-_SHOWN = ("reason", "steps", "episode_return")
 
 logger = logging.getLogger(__name__)
 
@@ -32,6 +31,9 @@ class Tally:
     latest_failures: deque[dict[str, Any]] = field(default_factory=deque)
     nearest_failure: dict[str, Any] | None = None
     box: BoxCounts = field(default_factory=BoxCounts)
+    steps: int = 0
+    failing_steps: int = 0
+    longest_failure: int = 0
 
     def __post_init__(self) -> None:
         if isinstance(self.box, dict):
@@ -60,9 +62,11 @@ class Tally:
         )
         for case, outcome in rows:
             self.verdicts[outcome.verdict] += 1
+            self.steps += (steps := outcome.steps or 0)
             if outcome.verdict == FAIL:
-                shown = {name: getattr(outcome, name) for name in _SHOWN}
-                self._note({"case_id": case.case_id} | shown)
+                self.failing_steps += steps
+                self.longest_failure = max(self.longest_failure, steps)
+                self._note(in_brief(case.case_id, outcome))
 
     def add_places(
         self, ids: np.ndarray, verdicts: np.ndarray, distances: np.ndarray, weights: np.ndarray
@@ -83,9 +87,9 @@ class Tally:
 
     def catch_up(self, run: Run) -> None:
         """Add the parts that were stored since this tally was taken."""
-        for part in run.result_parts([*place_columns(run), *_SHOWN], self.cases):
+        for part in run.result_parts([*place_columns(run), *BRIEF_FIELDS], self.cases):
             self.add_places(*places(part, run.domain))
-            self._add_stored(part.select(["case_id", "verdict", *_SHOWN]))
+            self._add_stored(part.select(["case_id", "verdict", *BRIEF_FIELDS]))
 
     @classmethod
     def _published(cls, run: Run) -> "Tally | None":
@@ -104,6 +108,9 @@ class Tally:
             self.verdicts[count["values"]] += count["counts"]
         # Not `equal`, since comparing with a Python scalar would import pandas.
         failures = table.filter(pc.starts_with(table["verdict"], FAIL)).drop_columns("verdict")
+        self.steps += pc.sum(table["steps"]).as_py() or 0
+        self.failing_steps += pc.sum(failures["steps"]).as_py() or 0
+        self.longest_failure = max(self.longest_failure, pc.max(failures["steps"]).as_py() or 0)
         for end in (failures[:1], failures[max(1, len(failures) - LATEST) :]):
             for failure in end.to_pylist():
                 self._note(failure)

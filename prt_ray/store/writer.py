@@ -321,6 +321,7 @@ def _lay_out(
         "mixed": [],
         "notices": list(setup.notes),
         "oracle": setup.oracle,
+        "fails_by_termination": setup.fails_by_termination,
         "campaign": setup.campaign.to_json(),
         "has_validity_filter": bool(setup.validity),
         "inputs": setup.checksums,

@@ -26,6 +26,7 @@ class CartPole(ClassicControl):
     }
     bundled_agent = "cartpole"
     fails_when = "the pole drops or the cart leaves the track"
+    fails_only_by_termination = True
 
     def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
         if is_stock(campaign):

@@ -32,6 +32,8 @@ class SettledOracle(NamedTuple):
     fail_when: list[str]
     sentence: str
     notes: list[str]
+    by_termination: bool
+    """Whether only an episode that terminates can fail."""
 
 
 class RandomEpisode:
@@ -100,7 +102,17 @@ def settle(subject: Subject, campaign: Campaign, env: gym.Env) -> SettledOracle:
         raise BadInput(_no_oracle(name, env, trial, can_terminate))
     steps = subject.max_steps or (env.spec and env.spec.max_episode_steps)
     horizon = f" An episode has at most {count(steps, 'step')}." if steps else ""
-    return SettledOracle(fail_when, f"A case fails if {', or if '.join(causes)}.{horizon}", notes)
+    sentence = f"A case fails if {', or if '.join(causes)}.{horizon}"
+    by_termination = campaign.min_return is None and _needs_termination(subject, fail_when)
+    return SettledOracle(fail_when, sentence, notes, by_termination)
+
+
+def _needs_termination(subject: Subject, fail_when: list[str]) -> bool:
+    if fail_when:
+        return fail_when == ["terminated"]
+    if isinstance(subject, BuiltInSubject):
+        return subject.fails_only_by_termination
+    return type(subject).failure is Subject.failure
 
 
 def never_terminates(env: gym.Env) -> bool:

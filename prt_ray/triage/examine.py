@@ -50,7 +50,7 @@ def examine(run: Run, setup: Setup, play: Play, budget: int, second_agent: str |
     """Triage the run's failures with at most `budget` episodes."""
     sample, episodes = Sample.of(run), Episodes(setup, play)
     failures = _failures(run, sample)
-    seeks_rules = bool(failures) and sample.domain.quantities.any()
+    seeks_rules = bool(failures and sample.domain.quantities.any())
     clusters = len({failure.cluster for failure in failures})
     until_scenes = budget - min(EPISODES_PER_SCENE * clusters, budget // 10)
     until_rules = until_scenes - seeks_rules * share_of_budget(budget)

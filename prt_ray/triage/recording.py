@@ -42,8 +42,9 @@ def record(setup: Setup, triage: Triage) -> Iterator[Scene]:
     loaded = LoadedSetup(setup.changed(case_timeout=timeout))
     for row in rows:
         case = np.array([row[column] for column in setup.domain.columns])
-        shrunk, trajectory_hash = _trace(loaded, case, row["steps"])
-        if trajectory_hash != row["trajectory_hash"]:
+        trajectory_hash = row["trajectory_hash"]
+        shrunk, replayed_hash = _trace(loaded, case, row["steps"])
+        if replayed_hash != trajectory_hash:
             logger.info("The shrunk case of cluster %d did not repeat here.", row["cluster"])
             continue
         usual, nominal = nominal_for(case, setup.domain), None

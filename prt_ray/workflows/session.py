@@ -133,4 +133,5 @@ class _Session:
         estimates = [left_s, (planned - done) / rate if planned and rate else None]
         remaining_s = min((max(left, 0) for left in estimates if left is not None), default=None)
         waiting = self._writer.outage or update.waiting
-        return Activity(self._writer.elapsed_s, rate, remaining_s, update.workers, waiting)
+        elapsed_s, unstored = self._writer.elapsed_s, update.unstored_failures
+        return Activity(elapsed_s, rate, remaining_s, update.workers, waiting, unstored)

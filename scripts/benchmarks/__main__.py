@@ -5,10 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from statistics import median
 
-from benchmarks import Ratio, Repeat, generation, lost_workers, rollouts, runtime
+from benchmarks import Ratio, Repeat, generation, lost_workers, mujoco_rollouts, rollouts, runtime
 
 BENCHMARKS: dict[str, Callable[[], Repeat]] = {
-    "humanoid": rollouts.humanoid,
+    **{name: partial(mujoco_rollouts.against_physics, name) for name in mujoco_rollouts.ROBOTS},
+    "formats": mujoco_rollouts.formats,
+    "lag": rollouts.lag,
     "two-workers": rollouts.two_workers,
     **{name: partial(rollouts.small, name) for name in rollouts.SMALL},
     "prt": generation.against_numpy,

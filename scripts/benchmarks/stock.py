@@ -127,18 +127,3 @@ def two_process_rate(make_envs: Callable[[], Any], predict: Predict, seconds: fl
         process.join()
     assert not any(process.exitcode for process in processes), "a baseline process failed"
     return rates.get() + rates.get()
-
-
-def physics_seconds(env: gym.Env, actions: np.ndarray) -> float:
-    """The time of the two MuJoCo calls alone, replaying the next case's actions."""
-    env.reset()
-    robot = env.unwrapped
-    model, data, controls = robot.model, robot.data, robot.data.ctrl
-    timed_before, started = data.timer.duration.sum(), time.perf_counter()
-    for action in actions:
-        controls[:] = action
-        mujoco.mj_step(model, data, robot.frame_skip)
-        mujoco.mj_rnePostConstraint(model, data)
-    seconds = time.perf_counter() - started
-    assert data.timer.duration.sum() == timed_before, "MuJoCo's timers slowed the baseline"
-    return seconds

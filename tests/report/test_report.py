@@ -47,6 +47,11 @@ def test_the_report_names_the_planted_dimensions(tmp_path, browser):
     assert sorted(page.locator("#dimensions td:first-child").all_inner_texts()) == PLANTED
     for words in [*PLANTED, "regions", "impossible for any agent", "No failure rate"]:
         assert words in page.inner_text("#finding")
+    assert page.inner_text("h1").startswith("Fails in ") and "d11 ≤ -0." in page.inner_text("h1")
+    assert "guaranteed 95% bound" in page.inner_text("#rules")
+    assert "training_env" in page.inner_text("#next")
+    assert page.locator("#shares img").count() == 3 and page.locator(".traces img").count() == 1
+    assert "0% of " in page.inner_text("#dimensions td:nth-child(2) >> nth=0")
     assert 'domain.d3.prior = "high"' in page.inner_text("#prior")
     assert 'domain.d11.prior = "low"' in page.inner_text("#prior")
 
@@ -55,7 +60,9 @@ def test_failures_by_hash_are_points_that_name_no_dimension(tmp_path, browser):
     run = stored_run(tmp_path / "run", f"{TOYS}:Hashed", 1000, generator="random", seed=1)
     assert "have not been triaged" in open_report(browser, run).inner_text("#clusters")
     assert set(triaged(run).failures["kind"].to_pylist()) == {"point"}
-    finding = open_report(browser, run).inner_text("#finding")
+    page = open_report(browser, run)
+    assert "No short rule holds" in page.inner_text("#rules")
+    finding = page.inner_text("#finding")
     for words in ("isolated points", "No dimension goes", "exact 95% interval", "the seed 42"):
         assert words in finding
 
@@ -83,7 +90,7 @@ def test_markup_stays_text_and_a_report_runs_none_of_the_runs_code(tmp_path, bro
         assert shown in said and "\x1b" not in said
     cli("replay", run, 0, env=no_code, code=2)
     page = open_report(browser, run, 360)
-    for part in ("#reasons", "#dimensions", "#clusters"):
+    for part in ("h1", "#next", "#reasons", "#dimensions", "#clusters"):
         assert shown in page.inner_text(part)
 
 

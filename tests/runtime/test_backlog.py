@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from prt_ray.records import PASS, Outcome
+from prt_ray.records import FAIL, PASS, Outcome
 from prt_ray.runtime import backlog as module
 from prt_ray.runtime.backlog import DELIVERY, LARGEST_DELIVERY, Backlog
 from prt_ray.runtime.messages import Job
@@ -40,6 +40,16 @@ def test_generation_waits_for_a_driver_that_falls_behind():
     assert is_urgent and DELIVERY <= len(rows) < 2 * DELIVERY
     assert [case.case_id for case, _ in rows] == list(range(len(rows)))
     assert backlog.room(0) > 0
+
+
+def test_a_failure_is_shown_while_it_waits_for_earlier_cases():
+    generate(backlog := listing(10))
+    first, _, third = backlog.deal(3, held=0, workers=1)
+    backlog.finish([(third[0], Outcome(FAIL, "fell", 69, 1.5))])
+    shown = {"case_id": 2, "reason": "fell", "steps": 69, "episode_return": 1.5}
+    assert backlog.unstored_failures == [shown] and not backlog.collect()
+    backlog.finish([(first[0], Outcome(PASS)), ((0, 1), Outcome(PASS))])
+    assert not backlog.unstored_failures and len(backlog.collect()[0]) == 3
 
 
 def test_others_play_on_behind_a_hung_case_until_their_results_fill_the_memory(monkeypatch):

@@ -67,6 +67,8 @@ def test_two_regions_are_two_clusters_on_any_workers_and_a_second_agent_avoids_o
     printed = cli("triage", again, "--agent", second, "--workers", 2).stdout
     assert MARKUP.replace("\x1b", "\\x1b") in printed and "\x1b" not in printed
     assert f"passes {is_low.sum()} of the {len(table)}" in printed
+    assert printed.startswith("Fails in ")
+    assert (again / "rules.json").read_text() == (tmp_path / "run/rules.json").read_text()
     for name in ("triage.parquet", "shrunk.parquet"):
         assert pd.read_parquet(again / name).equals(pd.read_parquet(tmp_path / "run" / name))
 

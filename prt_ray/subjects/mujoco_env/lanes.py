@@ -14,8 +14,10 @@ from prt_ray.subjects.vary import physics, signals
 
 # All that the next step depends on, the solver's warm start included.
 STATE = int(mujoco.mjtState.mjSTATE_INTEGRATION)
-FEWEST_LANES, VALUES_IN_FLIGHT = 32, 4096
+FEWEST_LANES, MOST_LANES, VALUES_IN_FLIGHT = 32, 128, 4096
 """A small robot needs more lanes to share each step's Python between."""
+SPEED_UP = 3
+"""About how much faster these lanes are than the plain loop, which the plan's width assumes."""
 
 
 class MujocoLanes(ArrayLanes):
@@ -25,14 +27,15 @@ class MujocoLanes(ArrayLanes):
     """
 
     def __init__(self, plan: LanePlan) -> None:
-        env = plan.make_env()
-        self._robot: Any = env.unwrapped
+        env: Any = plan.make_env()
+        self._robot = env.unwrapped
         self._task = Locomotion(self._robot)
         model, data = self._robot.model, self._robot.data
         if model.opt.enableflags & mujoco.mjtEnableBit.mjENBL_SLEEP:
             raise NotImplementedError("which bodies sleep is no part of MuJoCo's state")
         size = self._robot.observation_space.shape[0]
-        self.width = max(min(VALUES_IN_FLIGHT // size, plan.width), FEWEST_LANES)
+        wanted = min(VALUES_IN_FLIGHT // size, SPEED_UP * plan.width)
+        self.width = int(np.clip(wanted, FEWEST_LANES, MOST_LANES))
         super().__init__(plan, env)
 
         self._stock_model, self._models = model, [model] * self.width

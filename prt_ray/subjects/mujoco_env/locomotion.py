@@ -56,7 +56,7 @@ class Locomotion:
 
     def is_healthy(self, rows: np.ndarray) -> np.ndarray:
         columns, low, high = self._healthy
-        return ((low < rows[:, columns]) & (rows[:, columns] < high)).all(axis=1)
+        return np.logical_and.reduce((low < rows[:, columns]) & (rows[:, columns] < high), axis=1)
 
     def rewards(
         self, model: Any, scored: np.ndarray, actions: np.ndarray, is_healthy: np.ndarray

@@ -29,6 +29,7 @@ class Robot(BuiltInSubject):
 
     reuse_env = True
     takes_width = True
+    fails_only_by_termination = True
     width: float = 0.05
     max_steps: int = 500
 

@@ -78,7 +78,7 @@ class Box:
 
     def holds(self, cases: np.ndarray) -> np.ndarray:
         values, low, high = (part[..., self.narrowed] for part in (cases, self.low, self.high))
-        return ((low <= values) & (values <= high)).all(axis=-1)
+        return np.logical_and.reduce((low <= values) & (values <= high), axis=-1)
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Independent, uniform cases."""
