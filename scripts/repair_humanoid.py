@@ -1,22 +1,24 @@
 """Fine-tune a Humanoid run's agent on the run's failures.
 
-python repair_humanoid.py runs/first repaired
+python scripts/repair_humanoid.py runs/first repaired
 """
 
 import argparse
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import prt_ray
 
-ENVS, STEPS_PER_ROUND = 32, 32 * 512
+ENVS, ORDINARY_ENVS, STEPS = 32, 12, 512
 CRITIC_ROUNDS, ROUNDS = 5, 25
 SHORT_EPISODE = 200
 """The falls come early, and short episodes give many more starts to learn from."""
+ANCHOR = 0.3
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("run", type=Path)
@@ -29,7 +31,7 @@ torch.set_num_threads(1)
 
 
 def make_env(index: int) -> gym.Env:
-    if index % 2:  # Without whole episodes, the agent forgets how to keep going.
+    if index < ORDINARY_ENVS:  # The run's own episodes may be cut short.
         return gym.make("Humanoid-v4")
     if given.control:
         return gym.make("Humanoid-v4", SHORT_EPISODE, reset_noise_scale=0.033)
@@ -41,21 +43,37 @@ envs = DummyVecEnv([lambda index=index: make_env(index) for index in range(ENVS)
 envs = VecNormalize.load(agent / "vecnormalize.pkl", envs)
 envs.training = False  # The actor was trained on these statistics.
 
-# The bundled agent is saved without its critic, so the actor goes into a new model.
-sizes = {"n_steps": STEPS_PER_ROUND // ENVS, "batch_size": 4096}
-model = PPO("MlpPolicy", envs, **sizes, policy_kwargs={"net_arch": [128, 128]}, seed=given.seed)
-saved = PPO.load(agent / "model.zip").policy.state_dict()
-actor = {name: weights for name, weights in saved.items() if "value_net" not in name}
+# The bundled agent is saved without its critic, so its actor goes into a new model.
+old = PPO.load(agent / "model.zip").policy.requires_grad_(False)
+sizes = {"n_steps": STEPS, "batch_size": 4096, "policy_kwargs": {"net_arch": [128, 128]}}
+model = PPO("MlpPolicy", envs, **sizes, seed=given.seed)
+actor = {name: weights for name, weights in old.state_dict().items() if "value_net" not in name}
 model.policy.load_state_dict(actor, strict=False)
 
-# An untrained critic would mislead the actor, so it learns alone at first.
-for rounds, rate, trains_actor in ((CRITIC_ROUNDS, 1e-3, False), (ROUNDS, 1e-4, True)):
-    for name, weights in model.policy.named_parameters():
-        weights.requires_grad = trains_actor or name not in actor
-    model.lr_schedule = lambda _, rate=rate: rate
-    for _ in range(rounds):
-        model.learn(STEPS_PER_ROUND, reset_num_timesteps=False)
+
+def keep_old_gait(*_: object) -> None:
+    """Without this pull towards the old actor, the new one falls late in ordinary episodes."""
+    # While PPO trains, its buffer holds one environment's steps after another's.
+    ordinary = torch.as_tensor(model.rollout_buffer.observations[: ORDINARY_ENVS * STEPS])
+    seen = ordinary[torch.randint(len(ordinary), (1024,))]
+    before, now = (policy.get_distribution(seen).distribution for policy in (old, model.policy))
+    (ANCHOR * torch.distributions.kl_divergence(before, now).sum(1).mean()).backward()
+
+
+def learn(rates: np.ndarray) -> None:
+    for rate in rates.tolist():
+        model.lr_schedule = lambda _, rate=rate: rate
+        model.learn(ENVS * STEPS, reset_num_timesteps=False)
         print(f"{model.num_timesteps:,} steps", flush=True)
+
+
+# An untrained critic would mislead the actor, so it learns alone at first.
+for name, weights in model.policy.named_parameters():
+    weights.requires_grad = name not in actor
+learn(np.full(CRITIC_ROUNDS, 1e-3))
+model.policy.requires_grad_(True)
+model.policy.optimizer.register_step_pre_hook(keep_old_gait)
+learn(np.linspace(2e-4, 2e-5, ROUNDS))
 
 model.save(given.out / "model.zip")
 envs.save(given.out / "vecnormalize.pkl")

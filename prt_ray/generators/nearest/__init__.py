@@ -17,7 +17,8 @@ PARENTS = 24
 GAINS = (0.002, 0.25)
 """How much nearer than the nearest failure a case is played."""
 MODEL_SHARE = 0.7
-MARGIN_PATIENCE = 200
+FEW_DIMENSIONS, EVEN_SHARE = 6, 0.8
+"""There the corners are soon all played, and an even cover finds a small region sooner."""
 
 Batch = tuple[np.ndarray, np.ndarray]
 """Offsets, and the radius that each is clipped to."""
@@ -40,6 +41,11 @@ class Nearest(RoundLearner):
         self._patience = 100 + 20 * len(domain) + 2 * campaign.lag
         self._last_gain = (0, np.inf)
         self._margin_misses = 0
+        self._cover = None
+        if len(domain) <= FEW_DIMENSIONS:
+            from scipy.stats import qmc  # It is slow to import.
+
+            self._cover = qmc.Halton(len(domain), rng=self.random)
         self._proposed: deque[bytes] = deque(maxlen=4 * MEMORY)
 
     def learn(self, proposal: Proposal, outcome: Outcome) -> None:
@@ -93,8 +99,18 @@ class Nearest(RoundLearner):
             radii = np.where(
                 self.random.random(count) < 0.4, np.sqrt(further * self._space.reach), radii
             )
-        radii *= np.where(self.random.random(count) < 0.6, 1, self.random.uniform(0.1, 1, count))
-        return scattered(self._space, radii, self.random), radii
+        even = self.random.binomial(count, EVEN_SHARE) if self._cover else 0
+        shrunk = radii[even:]
+        shrunk *= np.where(
+            self.random.random(len(shrunk)) < 0.6, 1, self.random.uniform(0.1, 1, len(shrunk))
+        )
+        points = scattered(self._space, len(shrunk), self.random)
+        if self._cover:
+            points = np.concatenate([self._cover.random(even), points])
+        low, high = (
+            self._space.within(end, radii) for end in (self._space.lowest, self._space.highest)
+        )
+        return low + points * (high - low), radii
 
     def _follow_failures(self, count: int, offsets: np.ndarray, nearest: float) -> list[Batch]:
         if not count:

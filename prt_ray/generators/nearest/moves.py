@@ -17,14 +17,11 @@ def log_uniform(random: np.random.Generator, low: float, high: float, count: int
     return low * (high / low) ** random.random(count)
 
 
-def scattered(space: Offsets, radii: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Uniform cases, cases near faces, and corners, each within its radius."""
-    outwards = random.choice([1, 3, 1e9], (len(radii), 1), p=[0.45, 0.15, 0.4])
-    unit = ndtr(
-        random.normal(size=(len(radii), len(space.is_free))) * np.where(space.is_free, 1, outwards)
-    )
-    low, high = (space.within(end, radii) for end in (space.lowest, space.highest))
-    return low + unit * (high - low)
+def scattered(space: Offsets, count: int, random: np.random.Generator) -> np.ndarray:
+    """Points of the unit cube: uniform ones, ones near faces, and corners."""
+    outwards = random.choice([1, 3, 1e9], (count, 1), p=[0.45, 0.15, 0.4])
+    normal = random.normal(size=(count, len(space.is_free)))
+    return ndtr(normal * np.where(space.is_free, 1, outwards))
 
 
 def mutants(
