@@ -17,6 +17,8 @@ from prt_ray.records import Outcome
 MEMORY = 2048
 """Plans use only this many of the latest results, which bounds the cost of a case."""
 SMALLEST_ROUND, LARGEST_ROUND = 32, 512
+FEW_DIMENSIONS = 6
+"""Up to here the corners are soon all played, and nearby cases tell more than a model."""
 
 
 class RoundLearner(Learner):

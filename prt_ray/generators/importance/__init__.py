@@ -22,7 +22,7 @@ from prt_ray.generators.importance.densities import (
     Uniform,
 )
 from prt_ray.generators.logistic import REGIONS, FailureModel
-from prt_ray.generators.rounds import RoundLearner, safety
+from prt_ray.generators.rounds import FEW_DIMENSIONS, RoundLearner, safety
 from prt_ray.records import FAIL, Outcome
 
 UNIFORM_SHARE = 1 / UNIFORM_EVERY
@@ -31,6 +31,9 @@ UNIFORM_SHARE = 1 / UNIFORM_EVERY
 # margins, then three kinds of kernel, and three tilts for each region of the model.
 SEEKING = np.array([8, 15, 42, 35, *[0, 0, 0], *[0, 0, 0] * REGIONS])
 LEARNING = np.array([2, 7, 8, 9, *[6, 6, 3], *[60, 60, 0] * REGIONS])
+# In few dimensions a corner is no likelier than a face, and kernels learn sooner than a model.
+SEEKING_IN_FEW = np.array([20, 20, 10, 50, *[0, 0, 0], *[0, 0, 0] * REGIONS])
+LEARNING_IN_FEW = np.array([2, 12, 5, 8, *[40, 30, 8], *[8, 8, 0] * REGIONS])
 ESTIMATING = np.array([55, 8, 0, 0, *[5, 5, 5], *[0, 0, 12] * REGIONS])
 STILL_SEEKING = np.array([0, 2, 3, 0, *[0, 0, 0], *[4, 0, 0] * REGIONS]) / 100
 """Added while estimating, so that a region that was missed can still be found and learnt."""
@@ -88,7 +91,8 @@ class Importance(RoundLearner):
     def _has_learnt_enough(self) -> bool:
         """Cases from a poor mixture would nearly always add nothing, and now and then too much."""
         since_first = self.learnt - self._first_failure if self._failures_inside else 0
-        has_many = self._failures >= 60 + self.dimensions and self._failures_inside >= 30
+        enough = 30 if self.dimensions <= FEW_DIMENSIONS else 60 + self.dimensions
+        has_many = self._failures >= enough and self._failures_inside >= 30
         # Either a model or the kernels must describe the failures, and not only find some.
         weights = np.array([draw.weight for draw, got in self.results if got.verdict == FAIL])
         is_described = self._knows_a_region or weights.sum() ** 2 > 10 * (weights**2).sum()
@@ -120,8 +124,10 @@ class Importance(RoundLearner):
         parts = [self._uniform, *self._outward, low_margins, *near]
 
         is_fitted = np.array([part is not None for part in parts])
+        is_few = self.dimensions <= FEW_DIMENSIONS
+        seeking, learning = (SEEKING_IN_FEW, LEARNING_IN_FEW) if is_few else (SEEKING, LEARNING)
         shares = is_fitted * (
-            ESTIMATING if self._is_estimating else LEARNING if failed.any() else SEEKING
+            ESTIMATING if self._is_estimating else learning if failed.any() else seeking
         )
         shares = shares / shares.sum()
         if self._is_estimating:

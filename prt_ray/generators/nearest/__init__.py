@@ -10,15 +10,15 @@ from prt_ray.domain import Domain
 from prt_ray.generators.base import Proposal
 from prt_ray.generators.nearest.moves import Guesses, log_uniform, mutants, scattered
 from prt_ray.generators.nearest.offsets import Offsets
-from prt_ray.generators.rounds import MEMORY, RoundLearner, safety
+from prt_ray.generators.rounds import FEW_DIMENSIONS, MEMORY, RoundLearner, safety
 from prt_ray.records import FAIL, Outcome
 
 PARENTS = 24
 GAINS = (0.002, 0.25)
 """How much nearer than the nearest failure a case is played."""
 MODEL_SHARE = 0.7
-FEW_DIMENSIONS, EVEN_SHARE = 6, 0.8
-"""There the corners are soon all played, and an even cover finds a small region sooner."""
+EVEN_SHARE = 0.8
+"""Of the random cases in few dimensions, where an even cover finds a small region sooner."""
 
 Batch = tuple[np.ndarray, np.ndarray]
 """Offsets, and the radius that each is clipped to."""

@@ -14,6 +14,9 @@ from prt_ray.domain import Domain
 from prt_ray.triage.rules.box import MOST_DIMENSIONS, Box
 
 STARTS = 4
+MOSTLY, ENOUGH_EXPLAINED = 0.6, 0.6
+"""Where an edge is blurred, the likeliest box holds many passes. A box in which cases mostly fail
+is the clearer rule, so it is taken if it explains that share of what the likeliest does."""
 LOW, HIGH = 1, -1
 """A case is inside a bound if its value times the side is at least the bound's."""
 
@@ -32,13 +35,16 @@ def likeliest_box(domain: Domain, cases: np.ndarray, failed: np.ndarray) -> Box 
     if not 0 < failed.sum() < len(failed):
         return None
     columns = np.flatnonzero(domain.quantities)
-    fit = _Fit(domain.to_unit(cases)[:, columns], failed)
+    fit = _Fit(points := domain.to_unit(cases)[:, columns], failed)
     cost = math.log(2 * len(columns)) + math.log(len(failed)) / 2
     # A bound may pay only together with later ones, so at first they all come cheap.
     grown = {fit.climb(frozenset([start]), cost / 4) for start in fit.cuts(frozenset(), STARTS)}
     pruned = [frozenset(), *(fit.climb(bounds, cost) for bounds in sorted(grown, key=sorted))]
     if not (best := max(pruned, key=lambda bounds: fit.score(bounds, cost))):
         return None
+    usual_score, fit = fit.score(best, cost), _Fit(points, failed, least_chance=MOSTLY)
+    if fit.score(core := fit.climb(best, cost), cost) >= ENOUGH_EXPLAINED * usual_score:
+        best = core
     low, high = np.zeros(len(domain)), np.ones(len(domain))
     for column, side, value in best:
         (low if side == LOW else high)[columns[column]] = value
@@ -46,7 +52,8 @@ def likeliest_box(domain: Domain, cases: np.ndarray, failed: np.ndarray) -> Box 
 
 
 class _Fit:
-    def __init__(self, points: np.ndarray, failed: np.ndarray) -> None:
+    def __init__(self, points: np.ndarray, failed: np.ndarray, least_chance: float = 0) -> None:
+        self._least_chance = least_chance
         self._points, self._failed = np.ascontiguousarray(points.T), failed
         self._cases, self._failures = len(failed), int(failed.sum())
         counts = np.arange(self._cases + 1)
@@ -103,8 +110,12 @@ class _Fit:
 
     def _gain(self, cases: np.ndarray | int, failures: np.ndarray | int) -> np.ndarray:
         """In nats, over one chance for all cases. It is 0 unless cases inside fail more often."""
+        inside = self._likelihood(cases, failures)
+        if chance := self._least_chance:
+            at_least = failures * math.log(chance) + (cases - failures) * math.log(1 - chance)
+            inside = np.where(failures < chance * cases, at_least, inside)
         gain = (
-            self._likelihood(cases, failures)
+            inside
             + self._likelihood(self._cases - cases, self._failures - failures)
             - self._likelihood(self._cases, self._failures)
         )

@@ -84,7 +84,9 @@ class RuleSearch:
             rules.append(rule)
         rules.sort(key=lambda rule: -rule.covers)
         safe = self._safe_box()
-        return Survey(_tested(self._whole, overall), rules, safe, self._is_cut_short)
+        # A small test can miss a rule that a full one would show.
+        is_cut_short = self._is_cut_short or (not rules and self._size < MOST_CASES)
+        return Survey(_tested(self._whole, overall), rules, safe, is_cut_short)
 
     @property
     def _left(self) -> float:

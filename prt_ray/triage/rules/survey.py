@@ -1,5 +1,6 @@
 """What the search for rules found, as it is stored and in plain words."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -77,7 +78,7 @@ def in_words(survey: Survey, domain: Domain) -> list[str]:
         )
     said.append(_safe(survey.safe, domain))
     if survey.is_cut_short:
-        said.append("The budget ended the search for rules early. Raise --budget.")
+        said.append("The budget limited the search for rules. Raise --budget.")
     return said
 
 
@@ -109,7 +110,9 @@ def _failing(box: Tested) -> str:
 
 def _percent(value: float) -> str:
     """It reads 0% or 100% only if it is."""
-    return f"{value:.0%}" if value in (0, 1) or 0.1 <= value <= 0.99 else share(value)
+    if 0.99 < value < 1:
+        return f"{math.floor(1000 * value) / 10}%"
+    return share(value, 2) if value < 0.1 else f"{value:.0%}"
 
 
 def _joined(box: Tested, domain: Domain) -> str:
