@@ -21,7 +21,7 @@ from prt_ray.domain import Dimension, Domain, Prior
 from prt_ray.errors import BadInput, describe
 from prt_ray.generators import sources
 from prt_ray.rollout.training_env import TrainingEnv
-from prt_ray.runtime.connection import Placement
+from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.store.run import Run
 from prt_ray.subjects.base import Subject
 from prt_ray.workflows import launch as workflow
@@ -61,7 +61,7 @@ def launch(
     status = workflow.launch(
         workflow.campaign_from(source, settings),
         None if out is None else os.fspath(out),
-        Placement(workers, address),
+        Connection(Placement(workers, address)),
         lambda status: None,
         objects,
     )

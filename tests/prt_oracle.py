@@ -1,9 +1,8 @@
-"""PRT in plain NumPy, sorting at each level: the reference for results and for speed."""
-
-import math
+"""The whole sequence of PRT without its kernel: the reference for results."""
 
 import numpy as np
 
+from prt_ray.generators.prt.plain import next_case
 from prt_ray.generators.prt.sequence import power
 
 
@@ -16,33 +15,3 @@ def oracle(seed, lambdas, sides, count):
     for n in range(1, count):
         cases[n] = next_case(cases[:n], sides, draws[n])
     return cases
-
-
-def next_case(history, sides, draws):
-    n, dimensions = history.shape
-    # Just under τ, so that rounding cannot push a whole τ·|C| up to the next number.
-    tau = (n + 1) ** (-1 / dimensions) * (1 - 1e-12)
-    case = np.empty(dimensions)
-    open_dims = np.arange(dimensions)
-    near = history
-    while len(open_dims):
-        values = np.sort(near.T[open_dims], axis=1)
-        # A one-sided prior puts a case on the other bound. Repeating an end value adds nothing.
-        first = np.where(sides[open_dims] > 0, 0.0, values[:, 0])
-        last = np.where(sides[open_dims] < 0, 1.0, values[:, -1])
-        values = np.column_stack([first, values, last])
-        gaps = np.diff(values, axis=1)
-        intervals = np.column_stack([gaps.max(axis=1) / 2, first, 1 - last])
-        row, kind = divmod(intervals.argmax(), 3)
-        dim, interval = open_dims[row], intervals[row, kind]
-        if kind == 0:
-            case[dim] = values[row, gaps[row].argmax()] + interval + draws[dim] * interval
-        elif kind == 1:
-            case[dim] = abs(draws[dim]) * interval
-        else:
-            case[dim] = 1 - abs(draws[dim]) * interval
-        case[dim] = min(case[dim], 1.0)
-        distances = np.abs(near[:, dim] - case[dim])
-        near = near[distances <= np.sort(distances)[math.ceil(tau * len(near)) - 1]]
-        open_dims = np.delete(open_dims, row)
-    return case

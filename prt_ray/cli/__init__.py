@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that it starts fast."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -83,6 +85,9 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # The cores are the workers'; a thread pool here would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # By default, collecting takes a fifth of the imports' time, and most of the exit's.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="prt-ray")
     except (BadInput, RunAborted) as error:

@@ -40,29 +40,31 @@ def launch(
     as_json: o.Json = False,
 ) -> None:
     """Run a campaign: generate cases, play them, and store the results."""
-    from prt_ray.runtime.connection import Placement
-    from prt_ray.workflows import launch as workflow
+    from prt_ray.runtime.connection import Connection, Placement
 
     if may_resume and not out:
         raise BadInput("--resume needs the run's folder. Give it with --out.")
-    given = o.overrides(
-        assignments,
-        env=env,
-        agent=agent,
-        vecnormalize=vecnormalize,
-        generator=generator,
-        cases=cases,
-        seed=seed,
-        from_file=from_file,
-        max_failures=max_failures,
-        time_limit=time_limit,
-    )
-    planned, placement = workflow.campaign_from(campaign, given), Placement(workers, address)
-    if may_resume and out:
-        start = partial(workflow.launch_or_resume, planned, out, placement)
-    else:
-        start = partial(workflow.launch, planned, out, placement)
-    _conduct(start, address, check, as_json)
+    with Connection(Placement(workers, address)).started_early() as connection:
+        from prt_ray.workflows import launch as workflow
+
+        given = o.overrides(
+            assignments,
+            env=env,
+            agent=agent,
+            vecnormalize=vecnormalize,
+            generator=generator,
+            cases=cases,
+            seed=seed,
+            from_file=from_file,
+            max_failures=max_failures,
+            time_limit=time_limit,
+        )
+        planned = workflow.campaign_from(campaign, given)
+        if may_resume and out:
+            start = partial(workflow.launch_or_resume, planned, out, connection)
+        else:
+            start = partial(workflow.launch, planned, out, connection)
+        _conduct(start, address, check, as_json)
 
 
 def resume(
@@ -77,12 +79,15 @@ def resume(
     as_json: o.Json = False,
 ) -> None:
     """Go on with a stopped run, or extend a finished one with --cases."""
-    from prt_ray.runtime.connection import Placement
-    from prt_ray.workflows import launch as workflow
+    from prt_ray.runtime.connection import Connection, Placement
 
-    given = o.overrides(assignments, cases=cases, max_failures=max_failures, time_limit=time_limit)
-    placement = Placement(workers, address)
-    _conduct(lambda watch: workflow.resume(run, given, placement, watch), address, check, as_json)
+    with Connection(Placement(workers, address)).started_early() as connection:
+        from prt_ray.workflows import launch as workflow
+
+        given = o.overrides(
+            assignments, cases=cases, max_failures=max_failures, time_limit=time_limit
+        )
+        _conduct(partial(workflow.resume, run, given, connection), address, check, as_json)
 
 
 def status(

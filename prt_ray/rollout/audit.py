@@ -26,11 +26,11 @@ Played = tuple[Request, Outcome]
 class Audit:
     """Holds a few outcomes back until their replays agree. Which ones changes no result."""
 
-    def __init__(self, loaded: LoadedSetup, plain: PlainLoop) -> None:
+    def __init__(self, loaded: LoadedSetup, plain: PlainLoop, episode_s: float) -> None:
         self._plain = plain
         self._has_users_code = bool(loaded.setup.code.has_files or loaded.is_wrapped)
         self._credit_s = HEAD_START_S if self._has_users_code else 0.0
-        self._cost_s = 0.0
+        self._cost_s = 0.0 if self._has_users_code else episode_s
         self._held: list[Played] = []
         self._random = random.Random()
 

@@ -30,7 +30,7 @@ class EpisodeRunner:
     ) -> None:
         """`episode_s` is how long a sound episode is known to take."""
         self.plain = PlainLoop(loaded)
-        self._audit = Audit(loaded, self.plain)
+        self._audit = Audit(loaded, self.plain, episode_s)
         timeout = loaded.campaign.case_timeout
         # How long a case may hold lockstep up. It is short, so that a hang costs little more than
         # its one time-out in the plain loop, and it grows while the cases prove to be only slow.

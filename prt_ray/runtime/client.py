@@ -52,7 +52,8 @@ class Signal(enum.Enum):
 class Client:
     """Starts a relay and waits until it has joined Ray. `close` ends it, and with it all actors."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, modules: list[str]) -> None:
+        """`modules` are those that the workers will need."""
         self._connection = connection
         self._silent_s, self._checked_at = 0.0, time.monotonic()
         self._output: Any = None
@@ -64,6 +65,7 @@ class Client:
                 with relays_end:
                     self._start_process(relays_end, exits)
             exits.callback(self._pipe.close)
+            connection.preload(modules)
             self._send(None if connection.is_borrowed else connection)
             while self._read() is not Signal.JOINED:
                 pass

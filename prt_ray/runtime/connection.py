@@ -89,9 +89,7 @@ class Connection:
             _require_node()
         else:
             logger.info("Starting a private Ray, since there is no --address and no Ray job.")
-            self._private = PrivateRay(self.placement.workers or usable_cores(), QUIET)
-            self._token = self._private.token
-            self._exits.callback(self._private.close)
+            self._start_private()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -105,6 +103,19 @@ class Connection:
             "_private": None,
             "_exits": ExitStack(),
         }
+
+    @contextmanager
+    def started_early(self) -> Iterator[Self]:
+        """Let a private Ray start while the caller is still importing. Entering then finds it."""
+        with self._exits:
+            if self.is_private:
+                self._start_private()
+            yield self
+
+    def preload(self, modules: list[str]) -> None:
+        """Have a private Ray import `modules` once, for all the workers that it will start."""
+        if self._private:
+            self._private.preload(modules)
 
     def join(self) -> None:
         """Raises BadInput if a cluster refuses, and RunAborted if a private Ray does not start."""
@@ -136,6 +147,12 @@ class Connection:
         """Raises RunAborted if the private Ray has died."""
         if self._private and not self._private.is_alive:
             raise RunAborted("The private Ray has died. Check the machine's memory and disk.")
+
+    def _start_private(self) -> None:
+        if not self._private:
+            self._private = PrivateRay(self.placement.workers or usable_cores(), QUIET)
+            self._token = self._private.token
+            self._exits.callback(self._private.close)
 
     def _wait_for_address(self) -> str | None:
         return self._private.wait_for_address() if self._private else self._address

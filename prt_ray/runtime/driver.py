@@ -81,7 +81,9 @@ class Runtime:
         self._restarts = self._crashes = 0
         self._short_of_memory_since: float | None = None
         self._latest = Update(waiting=STARTING_WORKERS)
-        self._client = Client(connection)
+        self._client = Client(
+            connection, [name for setup in setups for name in setup.agent_modules]
+        )
 
     def __enter__(self) -> Self:
         return self

@@ -4,6 +4,7 @@ It prints Ray's address, and takes everything down when its standard input close
 closes that however the driver ends, so nothing outlives even a SIGKILL.
 """
 
+import gc
 import os
 import resource
 import shutil
@@ -16,15 +17,30 @@ import traceback
 from collections.abc import Container
 from contextlib import suppress
 from typing import Any
+from unittest import mock
 
 import psutil
 
-from prt_ray.runtime.cores import usable_cores
+from prt_ray.runtime import fork_server
 
 OBJECT_STORE_BYTES = 256 * 2**20
 MOST_STARTS = 3
 WANTED_LIMIT = 65_536
 """Of open files, and of threads. It is enough for the most workers that one may ask for."""
+HELPERS_PORTS = (
+    "metrics_agent_port",
+    "metrics_export_port",
+    "dashboard_agent_listen_port",
+    "runtime_env_agent_port",
+)
+RAYLET_FLAGS = {
+    # Ray would wait a second for these two helpers, which nothing here uses. It insists on a
+    # command that lasts as long as its input is open.
+    "--dashboard_agent_command": "sh -c cat",
+    "--runtime_env_agent_command": "sh -c cat",
+    # This one becomes the central actor. The workers are forked once their agent's library is in.
+    "--num_prestart_python_workers": "1",
+}
 
 
 def main(cores: int, folder: str) -> None:
@@ -32,6 +48,12 @@ def main(cores: int, folder: str) -> None:
     threading.Thread(target=_end_with_input, args=[folder], daemon=True).start()
     try:
         _raise_limits()
+        gc.disable()  # It would take a fifth of the time that the imports do.
+        import ray
+
+        workers = os.path.join(os.path.dirname(ray.__file__), "_private", "workers")
+        fork_server.start(folder, os.path.join(workers, "default_worker.py"))
+        gc.enable()
         node = _start_with_retries(cores, folder)
         print(node.gcs_address, flush=True)
         while not node.dead_processes():
@@ -69,6 +91,8 @@ def _start_with_retries(cores: int, folder: str) -> Any:
 
 
 def _start(cores: int, folder: str) -> Any:
+    from ray import _raylet
+    from ray._private import services
     from ray._private.node import Node
     from ray._private.parameter import RayParams
 
@@ -76,6 +100,17 @@ def _start(cores: int, folder: str) -> Any:
         def start_api_server(self, **_: Any) -> None:
             """Not started: even with the dashboard off, it asks cloud-metadata addresses."""
             self._webui_url = ""
+
+        def start_raylet(self, *given: Any, **options: Any) -> None:
+            # From Ray 2.54, the raylet waits until each helper has written its port down.
+            for name in HELPERS_PORTS if hasattr(_raylet, "persist_port") else ():
+                port = getattr(parameters, name)
+                _raylet.persist_port(self._session_dir, self._node_id, name, port)
+            start = services.start_ray_process
+            with mock.patch.object(
+                services, "start_ray_process", lambda words, *a, **k: start(_lean(words), *a, **k)
+            ):
+                super().start_raylet(*given, **options)
 
         def _get_unused_port(self, allocated_ports: Container[int] = ()) -> int:
             """Ray before 2.54 would try ports on every interface."""
@@ -86,10 +121,6 @@ def _start(cores: int, folder: str) -> Any:
                         return port
 
     assert "start_api_server" in vars(Node), "this Ray starts its dashboard in an unknown way"
-    settings = {"enable_metrics_collection": False}
-    if cores > 2 * usable_cores():
-        # Ray would start a process for each at once, and allows each only a minute to start.
-        settings |= {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
     parameters = RayParams(
         num_cpus=cores,
         num_gpus=0,
@@ -98,9 +129,25 @@ def _start(cores: int, folder: str) -> Any:
         include_dashboard=False,
         include_log_monitor=False,
         no_monitor=True,
-        _system_config=settings,
+        **{name: _closed_port() for name in HELPERS_PORTS},
+        worker_path=fork_server.__file__,
+        _system_config={"enable_metrics_collection": False, "enable_worker_prestart": True},
     )
     return QuietNode(parameters, head=True, shutdown_at_exit=False, spawn_reaper=False)
+
+
+def _closed_port() -> int:
+    """One on which no other program can come to listen, since this process holds it."""
+    held = socket.socket()
+    held.bind(("127.0.0.1", 0))
+    port = held.getsockname()[1]
+    held.detach()
+    return port
+
+
+def _lean(command: list[str]) -> list[str]:
+    """The last of a flag's values counts."""
+    return [*command, *(f"{flag}={value}" for flag, value in RAYLET_FLAGS.items())]
 
 
 def _take_down(folder: str) -> None:

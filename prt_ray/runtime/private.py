@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 from prt_ray.errors import RunAborted
+from prt_ray.runtime import fork_server
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 LONGEST_TEMP_PATH = 18
@@ -26,6 +27,7 @@ CLUSTER_VARIABLES = (
     "RAY_JOB_CONFIG_",
     "RAY_OVERRIDE_",
     "RAY_REDIS_",
+    "RAY_RUNTIME_ENV_",
     "RAY_enable_autoscaler_",
     "RAY_external_storage_",
     "RAY_gcs_storage",
@@ -41,7 +43,7 @@ class PrivateRay:
         self._address = ""
         usual = tempfile.gettempdir()
         try:
-            folder = tempfile.mkdtemp(
+            self._folder = folder = tempfile.mkdtemp(
                 "", "prt-", usual if len(usual) <= LONGEST_TEMP_PATH else "/tmp"
             )
             self._log = tempfile.TemporaryFile("w+")  # noqa: SIM115
@@ -70,6 +72,10 @@ class PrivateRay:
         self._log.seek(0)
         last_line = self._log.read().strip().rpartition("\n")[2]
         raise RunAborted(f"Ray did not start: {last_line} Try 'prt-ray doctor'.")
+
+    def preload(self, modules: list[str]) -> None:
+        self.wait_for_address()
+        fork_server.preload(self._folder, modules)
 
     def close(self) -> None:
         with self._log:

@@ -10,6 +10,7 @@ import gymnasium as gym
 
 from prt_ray import agents, subjects
 from prt_ray.agents.base import Agent
+from prt_ray.agents.formats import FORMATS
 from prt_ray.campaign.code import Code
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
@@ -75,6 +76,11 @@ class Setup:
     @property
     def is_custom(self) -> bool:
         return ":" in str(self.campaign.subject)
+
+    @property
+    def agent_modules(self) -> list[str]:
+        """What `load_agent` will import, as far as the agent's files tell."""
+        return [format.module for format in FORMATS if AGENT + format.file in self.files]
 
     def load_agent(self) -> Agent:
         if checkpoint := under(AGENT, self.files):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from prt_ray.errors import BadInput, RunHopeless
-from prt_ray.runtime.connection import Connection, Placement, warn_if_in_job_folder
+from prt_ray.runtime.connection import Connection, warn_if_in_job_folder
 from prt_ray.setup import AGENT, Setup
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, STOPPED, Run
@@ -30,7 +30,7 @@ __all__ = ["INTERRUPTED", "campaign_from", "launch", "launch_or_resume", "resume
 def launch(
     plan: Plan,
     out: str | None,
-    placement: Placement,
+    connection: Connection,
     watch: Watcher,
     objects: Mapping[str, bytes] | None = None,
 ) -> Status:
@@ -38,7 +38,7 @@ def launch(
     folder = Folder(out) if out else None
     if folder:
         require_unused(folder)
-    with Connection(placement) as connection:
+    with connection:
         setup, facts = plan.gather(objects)
         folder = folder or new_folder(setup.campaign.short_name)
         warn_if_in_job_folder(folder.path)
@@ -52,22 +52,22 @@ def launch(
 
 
 def resume(
-    location: str, changes: Mapping[str, Any], placement: Placement, watch: Watcher
+    location: str, changes: Mapping[str, Any], connection: Connection, watch: Watcher
 ) -> Status:
     """Go on with a run, also a stopped one, with a time limit that starts anew."""
     writer = Writer.reopen(Run(location))
     try:
         setup = _adjusted(writer, {k: v for k, v in changes.items() if v is not None})
         writer.played_s = 0.0
-        return _go_on(writer, setup, placement, watch, withdraws_stop=True)
+        return _go_on(writer, setup, connection, watch, withdraws_stop=True)
     finally:
         writer.release()
 
 
-def launch_or_resume(plan: Plan, out: str, placement: Placement, watch: Watcher) -> Status:
+def launch_or_resume(plan: Plan, out: str, connection: Connection, watch: Watcher) -> Status:
     """`launch` for a scheduler to repeat: each repeat ends as one undisturbed launch would have."""
     if not holds_run(folder := Folder(out)):
-        return launch(plan, out, placement, watch)
+        return launch(plan, out, connection, watch)
     run = Run(folder)
     wanted = _require_same_campaign(run, plan)
     writer = Writer.reopen(run)
@@ -80,13 +80,13 @@ def launch_or_resume(plan: Plan, out: str, placement: Placement, watch: Watcher)
         if is_stopped and not CampaignTask(writer, setup).is_done:
             writer.note(state=STOPPED, why=ASKED_TO_STOP)
             return final_status(writer)
-        return _go_on(writer, setup, placement, watch, withdraws_stop=False)
+        return _go_on(writer, setup, connection, watch, withdraws_stop=False)
     finally:
         writer.release()
 
 
 def _go_on(
-    writer: Writer, setup: Setup, placement: Placement, watch: Watcher, withdraws_stop: bool
+    writer: Writer, setup: Setup, connection: Connection, watch: Watcher, withdraws_stop: bool
 ) -> Status:
     run, task, time_limit = writer.run, CampaignTask(writer, setup), setup.campaign.time_limit
     if not run.manifest.get("is_trusted", True):
@@ -101,7 +101,7 @@ def _go_on(
         writer.note(**facts, state=FINISHED, why=task.ending or TIME_LIMIT)
         return final_status(writer)
     _require_same_versions(run, setup)
-    with Connection(placement) as connection:
+    with connection:
         if withdraws_stop:
             writer.withdraw_stop_request()
         return play(task, setup, connection, watch, **facts)

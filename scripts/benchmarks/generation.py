@@ -7,7 +7,6 @@ from pathlib import Path
 from statistics import mean
 
 import numpy as np
-import prt_oracle
 import pyarrow.parquet as pq
 from support import cli
 
@@ -15,7 +14,7 @@ from benchmarks import Ratio, Repeat
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.generators import sources
-from prt_ray.generators.prt import Prt
+from prt_ray.generators.prt import Prt, plain
 
 ORACLE_SAMPLES = 200
 BLOCK = 1000
@@ -36,7 +35,7 @@ def against_numpy() -> Repeat:
         )
         started = time.perf_counter()
         for n in range(stride // 2, len(cases), stride):
-            prt_oracle.next_case(cases[:n], np.zeros(47), draws[n] * abs(draws[n]) ** 19)
+            plain.next_case(cases[:n], np.zeros(47), draws[n] * abs(draws[n]) ** 19)
         numpy_s = (time.perf_counter() - started) * stride
         return [
             Ratio("PRT, 10,000 × 47 / NumPy", len(cases) / ours, len(cases) / numpy_s, "cases/s")

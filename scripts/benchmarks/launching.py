@@ -10,7 +10,7 @@ import psutil
 import pyarrow as pa
 
 import prt_ray
-from prt_ray.runtime.connection import Placement
+from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.store.run import FINISHED
 from prt_ray.store.status import Status
 from prt_ray.workflows import launch
@@ -64,7 +64,7 @@ def timed_launch(
 
     with tempfile.TemporaryDirectory() as folder:
         campaign = launch.campaign_from(source, settings)
-        ended = launch.launch(campaign, folder, Placement(workers), watch)
+        ended = launch.launch(campaign, folder, Connection(Placement(workers)), watch)
         assert ended.state == FINISHED, f"the launch did not finish: {ended.why}"
         return Timed(prt_ray.open_run(folder), ready - began, playing_s, ready, ready - first_ready)
 

@@ -12,7 +12,7 @@ from support import TIMING, TOYS
 
 import prt_ray
 from benchmarks import Ratio, Repeat
-from prt_ray.runtime.connection import Placement
+from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.store.status import Status
 from prt_ray.workflows import launch
 
@@ -55,7 +55,10 @@ def _measure(is_disturbed: bool) -> Measured:
 
     with tempfile.TemporaryDirectory() as folder:
         launch.launch(
-            launch.campaign_from(f"{TOYS}:Sleepy", SETTINGS), folder, Placement(WORKERS), watch
+            launch.campaign_from(f"{TOYS}:Sleepy", SETTINGS),
+            folder,
+            Connection(Placement(WORKERS)),
+            watch,
         )
         results = prt_ray.open_run(folder)
     ends = results["finished_at"].to_numpy().astype(np.int64) / 1e6

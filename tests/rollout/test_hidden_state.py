@@ -104,7 +104,7 @@ def test_the_audit_keeps_to_its_share_of_the_time(monkeypatch):
     request, clock = Request(0, [0] * 4), iter(range(10**6))
     played = [(request, plain.play(request))]
     monkeypatch.setattr(audit, "time", type("Clock", (), {"perf_counter": lambda: next(clock)}))
-    auditor, replays = audit.Audit(loaded, plain), 0
+    auditor, replays = audit.Audit(loaded, plain, 0.0), 0
     for _ in range(1000):  # each replay takes a second by that clock, and so does each slice
         if not auditor.sample(played, 1.0):
             replays += bool(auditor.replay())

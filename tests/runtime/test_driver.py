@@ -45,7 +45,7 @@ class Script:
 @pytest.fixture
 def play(monkeypatch):
     def play(script, **settings):
-        monkeypatch.setattr(driver, "Client", lambda _: script)
+        monkeypatch.setattr(driver, "Client", lambda *_: script)
         monkeypatch.setattr(driver, "time", SimpleNamespace(monotonic=lambda: script.now))
         setup = setup_of(f"{TOYS}:Corner", agent=f"{TOYS}:agent", **settings)
         runtime, updates = driver.Runtime(Connection(Placement(1)), [setup]), []

@@ -30,6 +30,10 @@ class Format:
     completion: str | None = None
     """For a model in several files: a `module:function` from its path and bytes to one file."""
 
+    @property
+    def module(self) -> str:
+        return f"{__name__}.{self.agent.partition(':')[0]}"
+
     def agent_class(self) -> Callable[..., "SavedAgent"]:
         return pkgutil.resolve_name(f"{__name__}.{self.agent}")
 

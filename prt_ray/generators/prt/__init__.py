@@ -6,6 +6,7 @@ from prt_ray import limits
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.generators.base import Sampler
+from prt_ray.generators.prt import compiler
 from prt_ray.generators.prt.priors import preference
 from prt_ray.generators.prt.sequence import PrtSequence
 
@@ -19,8 +20,7 @@ class Prt(Sampler):
         preferences = [preference(dimension, campaign) for dimension in dimensions]
         self._sides = np.array([side for side, _ in preferences])
         self._favoured = np.array([point for _, point in preferences])
-        # Loads the compiled kernel now, so that the time is not counted against the first case.
-        PrtSequence(0, np.ones(1), np.zeros(1)).draw(2)
+        compiler.is_done()  # Loads the kernel now, so that no case is charged for that.
         self._seed = campaign.seed
         self._block = campaign.block or limits.CASES**2
         self._drawn = 0

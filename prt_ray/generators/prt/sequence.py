@@ -18,7 +18,7 @@ case is there at every level, but is not in C and does not count towards |C|.
 
 import numpy as np
 
-from prt_ray.generators.prt import kernel
+from prt_ray.generators.prt import compiler, kernel, plain
 
 
 def power(bases: np.ndarray, exponents: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ class PrtSequence:
         self._bits = np.random.PCG64(seed)
         self._cases = np.empty((0, len(lambdas)))  # the history, then room for more
         self._count = 0
-        self._state: kernel.State
+        self._state: kernel.State | None = None
 
     def draw(self, count: int) -> np.ndarray:
         """Return the next `count` cases, one a row."""
@@ -72,10 +72,17 @@ class PrtSequence:
         while self._count < start + count:
             if self._count == len(self._cases):
                 self._make_room()
-            cases = self._cases[self._count : start + count]
+            is_compiled = compiler.is_done()
+            cases = self._cases[self._count : start + count if is_compiled else self._count + 1]
             signed = 1 - 2 * self._uniforms(len(cases))
             draws = np.copysign(power(np.abs(signed), self._lambdas), signed)
-            kernel.extend(self._state, self._count, self._sides, draws, cases)
+            history = self._cases[: self._count]
+            if is_compiled:
+                self._state = self._state or kernel.build_state(history, len(self._cases))
+                kernel.extend(self._state, self._count, self._sides, draws, cases)
+            else:
+                with compiler.doing_without():
+                    cases[0] = plain.next_case(history, self._sides, draws[0])
             self._count += len(cases)
         return self._cases[start : self._count].copy()
 
@@ -93,8 +100,8 @@ class PrtSequence:
         return np.random.Generator(self._bits).random((count, len(self._lambdas)))
 
     def _make_room(self) -> None:
-        """Index the history afresh. Growing by a share keeps the cost for each case small."""
+        """The history is then indexed afresh. Growing by a share keeps that cost small."""
         history = self._cases
         room = np.empty((len(history) // 8 + 64, len(self._lambdas)))
         self._cases = np.concatenate([history, room])
-        self._state = kernel.build_state(history, len(self._cases))
+        self._state = None

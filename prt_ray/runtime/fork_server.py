@@ -1,0 +1,96 @@
+"""A private Ray's actors are forked from one process, which has imported their libraries once.
+
+So an actor starts in a moment, and all share the libraries' memory. Ray runs this file in place of
+its own worker script. It passes the request on, so it imports only what is quick to load.
+"""
+
+import json
+import os
+import socket
+import sys
+
+SOCKET, WORKER_SCRIPT = "PRT_RAY_FORK_SOCKET", "PRT_RAY_WORKER_SCRIPT"
+"""The environment variables that tell that stand-in where the server and Ray's script are."""
+EVERY_ACTORS_MODULES = ["prt_ray.runtime.worker", "prt_ray.runtime.coordinator"]
+MOST_WAITING = 1024
+
+
+def socket_in(folder: str) -> str:
+    return os.path.join(folder, "fork")
+
+
+def start(folder: str, worker_script: str) -> None:
+    """Fork the server. Call it before Ray runs any thread in this process."""
+    os.environ |= {SOCKET: socket_in(folder), WORKER_SCRIPT: worker_script}
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(socket_in(folder))  # Only its owner can enter the folder.
+        listener.listen(MOST_WAITING)
+        if not os.fork():
+            try:
+                _become_worker(**_serve(listener))
+            finally:
+                os._exit(1)
+
+
+def preload(folder: str, modules: list[str]) -> None:
+    """Have `modules` imported for the actors to come. It does not wait for that."""
+    _send(socket_in(folder), {"modules": modules})
+
+
+def _send(path: str, request: dict) -> bool:
+    with socket.socket(socket.AF_UNIX) as server:
+        try:
+            server.connect(path)
+            server.sendall(json.dumps(request).encode())
+        except OSError:
+            return False
+    return True
+
+
+def _serve(listener: socket.socket) -> dict:
+    """Returns only in a new worker, with its request."""
+    import signal
+
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # The head's input and output are its line to the driver.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that an ended worker leaves no zombie
+    _import(EVERY_ACTORS_MODULES)
+    while True:
+        with listener.accept()[0] as client, client.makefile("rb") as stream:
+            request = json.load(stream)
+        if "modules" in request:
+            _import(request["modules"])
+        elif not os.fork():
+            listener.close()
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            return request
+
+
+def _import(modules: list[str]) -> None:
+    import gc
+    from contextlib import suppress
+
+    for module in modules:
+        with suppress(Exception):  # The worker meets the same fault, and reports it.
+            __import__(module)
+    # The collector would write to every page that it looks at, and so copy it.
+    gc.freeze()
+
+
+def _become_worker(arguments: list[str], environment: dict[str, str]) -> None:
+    import gc
+    import runpy
+
+    gc.enable()
+    os.setpgid(0, 0)  # Ray may end a worker's whole group.
+    os.environ.clear()
+    os.environ |= environment
+    sys.argv = [environment[WORKER_SCRIPT], *arguments]
+    runpy.run_path(sys.argv[0], run_name="__main__")
+
+
+if __name__ == "__main__":
+    if not _send(os.environ[SOCKET], {"arguments": sys.argv[1:], "environment": dict(os.environ)}):
+        os.execv(sys.executable, [sys.executable, os.environ[WORKER_SCRIPT], *sys.argv[1:]])
