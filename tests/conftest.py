@@ -1,9 +1,8 @@
-import os
 import signal
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from support import REFERENCE
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -24,8 +23,6 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def reference():
     """Agents and verdicts that other people published. They are no part of this project."""
-    default = Path(__file__).parents[2] / "shared" / "reference"
-    folder = Path(os.environ.get("PRT_RAY_REFERENCE", default)).absolute()
-    if not folder.is_dir():
-        pytest.skip(f"no reference data at {folder}; set PRT_RAY_REFERENCE")
-    return folder
+    if not REFERENCE.is_dir():
+        pytest.skip(f"no reference data at {REFERENCE}; set PRT_RAY_REFERENCE")
+    return REFERENCE

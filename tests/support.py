@@ -1,6 +1,7 @@
 """What many tests share: the command line as a user runs it, and playing without Ray."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -12,6 +13,9 @@ from prt_ray.rollout.loaded import LoadedSetup
 from prt_ray.setup import gather
 
 ROOT = Path(__file__).parents[1]
+REFERENCE = Path(
+    os.environ.get("PRT_RAY_REFERENCE", ROOT.parent / "shared" / "reference")
+).absolute()
 TOYS = Path(__file__).with_name("toys.py")
 PRT_RAY = [sys.executable, "-P", "-m", "prt_ray"]
 TIMING = ["duration_s", "finished_at", "node"]

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 
-from prt_ray.agents.base import Agent, BatchPolicy, Policy
+from prt_ray.agents.base import Agent
 from prt_ray.agents.files import bundled, gather
 from prt_ray.agents.formats import FORMATS
 from prt_ray.agents.function import FunctionAgent
+from prt_ray.agents.lanes import BatchPolicy, Policy
 from prt_ray.agents.trained import Training, training
 from prt_ray.errors import BadInput
 

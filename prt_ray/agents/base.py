@@ -1,16 +1,12 @@
 """What the rollout loops need from an agent."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
+from prt_ray.agents.lanes import BatchPolicy, LanePolicy, Policy, WithoutMemory
 from prt_ray.agents.spaces import wrappers_of
-
-Policy = Callable[[Any], Any]
-BatchPolicy = Callable[[np.ndarray], np.ndarray]
 
 GIVE_STATISTICS = (
     "Save the training's statistics with `pickle.dump(env.get_wrapper_attr('obs_rms'), file)`, "
@@ -66,6 +62,11 @@ class Agent(ABC):
         cannot be batched.
         """
         return None
+
+    def lane_policy(self, lanes: int) -> LanePolicy | None:
+        """`batch_policy`, or its like for an agent with memory. None if there is neither."""
+        policy = self.batch_policy(lanes)
+        return WithoutMemory(policy) if policy else None
 
     def sizes(self) -> tuple[int, int] | None:
         """How many numbers a bare network takes and gives, where that can be found out."""

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from prt_ray.agents.base import Policy
+from prt_ray.agents.lanes import Policy
 from prt_ray.agents.saved import SavedAgent
 from prt_ray.agents.spaces import action_bounds, describe_space, misfit, parts_of, wrapper_hint
 from prt_ray.errors import BadInput, describe
@@ -22,6 +22,13 @@ EXPORT_DETERMINISTIC = (
     "so the same case would not give the same result twice. Export the deterministic action: "
     "with SB3, a module whose forward returns `policy(observation, deterministic=True)`."
 )
+
+
+def trial_rows(count: int, inputs: int) -> np.ndarray:
+    """Random inputs at many scales, since a part of a network may act only on large values."""
+    random = np.random.default_rng(0)
+    scales = random.permutation(np.logspace(-3, 4, count))
+    return random.normal(size=(count, inputs)) * scales[:, None]
 
 
 class ExportedAgent(SavedAgent):

@@ -10,7 +10,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from prt_ray.agents.base import Agent, Policy
+from prt_ray.agents.base import Agent
+from prt_ray.agents.lanes import Policy
 from prt_ray.agents.spaces import describe_space, misfit
 from prt_ray.errors import BadInput, describe
 

@@ -13,6 +13,7 @@ from prt_ray.rollout.loaded import LoadedSetup
 from prt_ray.subjects.base import Episode, Subject
 from prt_ray.subjects.built_in import BuiltInSubject
 from prt_ray.subjects.lanes import LanePlan, Lanes
+from prt_ray.subjects.simulators import without_timers
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +38,6 @@ def candidates(loaded: LoadedSetup, episode_s: float) -> Iterator[Callable[[], L
     """The lanes that may suit `loaded`, fastest first. `episode_s` is the plain loop's time."""
     width = int(min(max(LONGEST_WAVE_S / episode_s, 2), MOST_LANES))
     subject, setup = loaded.subject, loaded.setup
-    if isinstance(subject, BuiltInSubject):
-        width = min(width, max(LANE_MEMORY // max(subject.env_bytes, 1), 2))
     make_env = partial(setup.make_env, subject)
     plan = LanePlan(subject, make_env, setup.variation.conditions, loaded.max_steps, width)
     if not (own := own_lanes(loaded)):
@@ -46,6 +45,8 @@ def candidates(loaded: LoadedSetup, episode_s: float) -> Iterator[Callable[[], L
     yield from (partial(make_lanes, plan) for make_lanes in own)
     # With a policy call for each lane, whole environments side by side would gain nothing.
     if loaded.is_batched:
+        if isinstance(subject, BuiltInSubject):
+            width = min(width, max(LANE_MEMORY // max(subject.env_bytes, 1), 2))
         yield partial(GymnasiumLanes, loaded, width)
 
 
@@ -72,6 +73,7 @@ class GymnasiumLanes(Lanes):
             self.observations = np.zeros((self.width, *first.shape), dtype)
         self.observations[lane] = first
 
+    @without_timers()
     def step(self, live: np.ndarray, actions: np.ndarray) -> list[int]:
         envs, observations, ended = self._envs, self.observations, []
         seconds, before = self._seconds, time.perf_counter()

@@ -80,7 +80,7 @@ class LoadedSetup:
     @cached_property
     def is_batched(self) -> bool:
         """Whether the agent can act on many observations in one call, with the same bits."""
-        return bool(self.agent.batch_policy(1))
+        return bool(self.agent.lane_policy(1))
 
     @property
     def reuses_envs(self) -> bool:

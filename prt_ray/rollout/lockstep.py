@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from prt_ray.agents.base import BatchPolicy, Policy
+from prt_ray.agents.lanes import LanePolicy, OneForEach
 from prt_ray.records import Outcome
 from prt_ray.rollout.deadline import LONGEST_SHARE
 from prt_ray.rollout.loaded import LoadedSetup, Request
@@ -20,11 +20,11 @@ Ending = tuple[Request, Outcome | None]
 
 
 class LockstepLoop:
-    """Without a batch `policy`, each episode gets the agent's ordinary one, with its own memory."""
+    """Without a `policy` for all lanes, each episode gets the agent's ordinary one."""
 
-    def __init__(self, loaded: LoadedSetup, lanes: Lanes, policy: BatchPolicy | None) -> None:
-        self._loaded, self.lanes, self._policy = loaded, lanes, policy
-        self._own_policies: dict[int, Policy] = {}
+    def __init__(self, loaded: LoadedSetup, lanes: Lanes, policy: LanePolicy | None) -> None:
+        self._loaded, self.lanes = loaded, lanes
+        self._policy = policy or OneForEach(loaded.agent.policy)
         self.width = lanes.width
         self._free = list(reversed(range(lanes.width)))
         self._playing: dict[int, tuple[Request, float]] = {}
@@ -44,21 +44,15 @@ class LockstepLoop:
             return endings
         if self._live is None:
             self._live = np.array(sorted(self._playing))
-        live = self._live
-        ended = self.lanes.step(live, self._act(live, self.lanes.observations))
+        live, seen = self._live, self.lanes.observations
+        actions = self._policy.act(live, seen if len(live) == self.width else seen[live])
+        ended = self.lanes.step(live, actions)
         self._clock += (time.perf_counter() - started) / len(live)
         return endings + [self._finish(lane) for lane in ended]
 
     def drop_slower_than(self, seconds: float) -> list[Ending]:
         slow = [lane for lane in self._playing if self._seconds(lane) > seconds]
         return [(self._release(lane), None) for lane in slow]
-
-    def _act(self, live: np.ndarray, observations: np.ndarray) -> np.ndarray:
-        if self._policy:
-            return self._policy(observations if len(live) == self.width else observations[live])
-        # Copies, since a policy may keep its input, and may reuse its output.
-        own = self._own_policies
-        return np.array([np.array(own[i](observations[i].copy())) for i in live.tolist()])
 
     def _seconds(self, lane: int) -> float:
         return max(self._clock - self._playing[lane][1], self.lanes.seconds(lane))
@@ -71,8 +65,7 @@ class LockstepLoop:
             try:
                 case = self._loaded.setup.domain.decode(request.values)
                 self.lanes.start(lane, case, request.max_steps)
-                if not self._policy:
-                    self._own_policies[lane] = self._loaded.agent.policy()
+                self._policy.start(lane)
             except (Exception, SystemExit) as error:
                 log.info("Case %s raised %r in its lane, and is played again.", request.key, error)
                 broken.append((self._release(lane), None))

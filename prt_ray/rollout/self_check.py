@@ -188,7 +188,7 @@ def _faithful_lockstep(
     step_s = min(expected[p.key].duration_s / (expected[p.key].steps or 1) for p in probes)
     steps = max(expected[probe.key].steps or 1 for probe in probes)
     episode_s = step_s * (loaded.max_steps if _probe_steps(loaded) else steps)
-    policy_for = cache(loaded.agent.batch_policy)  # building one tries every batch size
+    policy_for = cache(loaded.agent.lane_policy)  # building one tries every batch size
     for make_lanes in lanes.candidates(loaded, episode_s):
 
         def make(make_lanes: Callable[[], Lanes] = make_lanes) -> LockstepLoop:

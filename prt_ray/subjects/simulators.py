@@ -50,7 +50,7 @@ def silence() -> None:
 @contextmanager
 def without_timers() -> Iterator[None]:
     """MuJoCo's Python bindings time each phase of each step, which takes 7% of Humanoid's."""
-    clock = _timer_callback()
+    clock = _timer_callback() if "mujoco" in sys.modules else ctypes.c_void_p()
     saved, clock.value = clock.value, None
     try:
         yield

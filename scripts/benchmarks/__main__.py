@@ -5,14 +5,30 @@ from collections.abc import Callable
 from functools import partial
 from statistics import median
 
-from benchmarks import Ratio, Repeat, generation, lost_workers, mujoco_rollouts, rollouts, runtime
+from benchmarks import (
+    Ratio,
+    Repeat,
+    generation,
+    lost_workers,
+    mujoco_rollouts,
+    robots,
+    rollouts,
+    runtime,
+    start_up,
+)
 
 BENCHMARKS: dict[str, Callable[[], Repeat]] = {
     **{name: partial(mujoco_rollouts.against_physics, name) for name in mujoco_rollouts.ROBOTS},
+    "g1": robots.g1,
+    "h1": robots.h1,
     "formats": mujoco_rollouts.formats,
     "lag": rollouts.lag,
     "two-workers": rollouts.two_workers,
     **{name: partial(rollouts.small, name) for name in rollouts.SMALL},
+    "one-case": start_up.one_case,
+    "first-fall": start_up.first_fall,
+    "first-launch": start_up.first_launch,
+    "worker-memory": start_up.worker_memory,
     "prt": generation.against_numpy,
     "growth": generation.growth,
     "blocks": generation.blocks,
@@ -43,5 +59,9 @@ if __name__ == "__main__":
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
     for name in arguments.names or BENCHMARKS:
-        repeat = BENCHMARKS[name]()
+        try:
+            repeat = BENCHMARKS[name]()
+        except FileNotFoundError as error:
+            print(f"{name}: not run. {error}")
+            continue
         report([repeat() for _ in range(arguments.repeats)])

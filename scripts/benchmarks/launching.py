@@ -39,7 +39,10 @@ class Timed:
 
 
 def timed_launch(
-    source: str | None, workers: int, interlude: Callable[[], None] | None = None, **settings: Any
+    source: str | None = None,
+    workers: int = 1,
+    interlude: Callable[[], None] | None = None,
+    **settings: Any,
 ) -> Timed:
     """`interlude` runs about twice a second, while the workers and the clock are stopped."""
     began, first_ready, ready, playing_s, paused_s = time.time(), 0.0, 0.0, 0.0, 0.0

@@ -71,9 +71,11 @@ class BarePhysics:
         conditions = self._loaded.setup.conditions(case)
         self._env.start(conditions, len(controls))
         robot: Any = self._env.env.unwrapped
-        model, data, ctrl, frames = robot.model, robot.data, robot.data.ctrl, robot.frame_skip
+        model, data, ctrl = robot.model, robot.data, robot.data.ctrl
+        described = self._loaded.campaign.robot
+        frames = described.substeps if described else robot.frame_skip
         # The lanes skip this call where nothing reads its result, so the baseline does too.
-        reads_forces = Locomotion(robot).reads_contact_forces
+        reads_forces = not described and Locomotion(robot).reads_contact_forces
         push_step = conditions.varied.get("push_step")
         with without_timers():
             started = time.perf_counter()
@@ -102,7 +104,10 @@ def settings_of(name: str, folder: Path) -> dict[str, Any]:
 
 def against_physics(name: str) -> Repeat:
     scratch = tempfile.TemporaryDirectory()
-    settings = settings_of(name, Path(scratch.name))
+    return launch_against_physics(name, settings_of(name, Path(scratch.name)), scratch)
+
+
+def launch_against_physics(name: str, settings: dict[str, Any], scratch: object = None) -> Repeat:
     loaded = loaded_setup(**settings)
     bare = BarePhysics(loaded)
     plain_rates = _plain_rates(loaded) if name == "humanoid" else None
@@ -117,7 +122,7 @@ def against_physics(name: str) -> Repeat:
             if plain_rates and bare.seconds > 4 * len(plain):
                 plain.append(next(plain_rates))
 
-        run = timed_launch(None, 1, baselines, **settings)
+        run = timed_launch(workers=1, interlude=baselines, **settings)
         rates = {"physics alone": bare.steps / bare.seconds}
         rates |= {"plain loop": 1 / mean(1 / rate for rate in plain)} if plain else {}
         return [

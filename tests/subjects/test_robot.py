@@ -232,7 +232,7 @@ def test_a_body_that_cannot_collide_still_touches_any_floor(tmp_path, floor, bod
         env.reset()
         env.data.qpos[9] = height
         mujoco.mj_forward(env.model, env.data)
-        margin, reason = env.oracles[0].judge(env.state)
+        margin, reason = env.score.oracles[0].judge(env.state)
         assert (reason if margin < 0 else None) == failure
 
 

@@ -109,7 +109,7 @@ def in_both_loops(loaded, cases):
     plain = PlainLoop(loaded)
     results = [plain.play(request).result for request in requests]
     for lanes in (GymnasiumLanes(loaded, 2), next(candidates(loaded, 1))()):
-        loop = LockstepLoop(loaded, lanes, loaded.agent.batch_policy(lanes.width))
+        loop = LockstepLoop(loaded, lanes, loaded.agent.lane_policy(lanes.width))
         del loop._free[:-2]
         outcomes = EpisodeRunner(loaded, lambda loop=loop: loop).play(requests)
         assert [outcome.result for _, outcome in sorted(outcomes.items())] == results

@@ -50,7 +50,7 @@ FORMATS = [
         "model.onnx",
         "onnx:OnnxAgent",
         lambda file: file.suffix == ".onnx" or bool(_ONNX_START.match(file.head)),
-        completion="onnx:with_external_data",
+        completion="onnx_graph:with_external_data",
     ),
     Format(
         "model.pt",

@@ -3,8 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import gymnasium as gym
@@ -12,17 +11,17 @@ import numpy as np
 import onnx
 
 from prt_ray import limits
-from prt_ray.agents.base import BatchPolicy
 from prt_ray.agents.errors import reading
-from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network
+from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network, trial_rows
+from prt_ray.agents.formats import onnx_graph
+from prt_ray.agents.lanes import BatchPolicy
 from prt_ray.agents.spaces import is_image, parts_of
 from prt_ray.errors import BadInput, did_you_mean
 
 log = logging.getLogger(__name__)
 
+TRIAL_ROWS = 64
 _FLOATS = {"float": "float32", "double": "float64"}
-_RANDOM = re.compile(r"Random(Normal|Uniform)(Like)?|Multinomial|Bernoulli")
-_KEEP_RANGE = {"Identity", "Reshape", "Squeeze", "Unsqueeze", "Flatten", "Cast", "Clip", "Slice"}
 _DIRECTIONS = {"in", "out", "input", "output", "prev", "next", "new", "old"}
 # It tells SB3's LSTM to clear its state, which starts at zero in any case.
 _EPISODE_START = re.compile(r"episode_?starts?")
@@ -38,7 +37,8 @@ class OnnxAgent(ExportedAgent):
         super().__init__(files, trust, behave_as)
         with reading("The ONNX file", "Copy or export it again."):
             self._session = _open_session(model)
-            self._graph = onnx.load_model_from_string(model).graph
+            self._model = onnx.load_model_from_string(model)
+            self._graph = self._model.graph
             self._inputs = {given.name: given for given in self._session.get_inputs()}
             self._outputs = {given.name: given for given in self._session.get_outputs()}
             self._dtypes = {name: _dtype(given.type) for name, given in self._inputs.items()}
@@ -59,13 +59,14 @@ class OnnxAgent(ExportedAgent):
     def check(self, env: gym.Env) -> None:
         self._connect(env.observation_space)
         # 0.1.0 played a network that samples.
-        if not self._as_0_1_0 and (operator := _random_operator(self._graph, self._output)):
+        operator = onnx_graph.random_operator(self._graph, self._output)
+        if operator and not self._as_0_1_0:
             steady = [name for name in self._outputs if name.startswith("deterministic")]
             choose = f" Or add `--set agent_args.output={steady[0]}`." if steady else ""
             raise BadInput(
                 f"The ONNX network samples its actions ({operator}), {EXPORT_DETERMINISTIC}{choose}"
             )
-        self._ends_in_tanh = _last_operator(self._graph, self._output) == "Tanh"
+        self._ends_in_tanh = onnx_graph.last_operator(self._graph, self._output) == "Tanh"
         super().check(env)
 
     def _connect(self, space: gym.Space) -> None:
@@ -116,19 +117,44 @@ class OnnxAgent(ExportedAgent):
         return super()._input_lengths() or [n for n in dict.fromkeys(weights) if n > 1]
 
     def batch_policy(self, lanes: int) -> BatchPolicy | None:
-        """The network runs once for each row, since ONNX Runtime sums a batch in another order."""
         if self._state or self._flags or self._transposed or [*self._keys.values()] != [None]:
             return None
         (name,), run, wanted = self._keys, self._session.run, [self._output]
         rank, dtype = len(self._inputs[name].shape), self._dtypes[name]
 
+        def row_by_row(values: np.ndarray) -> np.ndarray:
+            rows = values.reshape(-1, *_with_rank(values.shape[1:], rank))
+            return np.array([run(wanted, {name: row})[0] for row in rows])
+
+        network = self._all_rows_at_once(name, lanes, row_by_row) or row_by_row
+
         def predict(observations: np.ndarray) -> np.ndarray:
             values = np.ascontiguousarray(self._prepare(observations, batch=True), dtype)
-            rows = values.reshape(-1, *_with_rank(values.shape[1:], rank))
-            outputs = [run(wanted, {name: row})[0] for row in rows]
-            return self._to_actions(np.array(outputs).reshape(len(rows), -1))
+            return self._to_actions(network(values).reshape(len(values), -1))
 
         return predict
+
+    def _all_rows_at_once(self, name: str, lanes: int, row_by_row: Network) -> Network | None:
+        """One call for a whole batch, if that has each row's own bits at every batch size."""
+        declared, wanted = self._inputs[name].shape, [self._output]
+        if lanes == 1 or len(declared) != 2 or not self._input_shape:
+            return None
+        try:
+            if not (model := onnx_graph.with_any_batch(self._model)):
+                log.info("The network runs once for each row, since it has branches or loops.")
+                return None
+            run = _open_session(model).run
+            rows = trial_rows(max(lanes, TRIAL_ROWS), *self._input_shape).astype(self._dtypes[name])
+            expected = row_by_row(rows).tobytes()
+            for count in range(1, lanes + 1):
+                batches = np.split(rows, range(count, len(rows), count))
+                if b"".join(run(wanted, {name: b})[0].tobytes() for b in batches) != expected:
+                    log.info("The network runs once for each row, since a batch has other bits.")
+                    return None
+        except Exception as error:  # ONNX Runtime's errors have no common class.
+            log.info("The network runs once for each row, since a batch raises %r", error)
+            return None
+        return lambda values: run(wanted, {name: values})[0]
 
     def _network(self) -> Network:
         feed = {
@@ -206,93 +232,6 @@ def _wants_channels_first(shape: list[Any], space: gym.Space) -> bool:
 def _dtype(onnx_type: str) -> np.dtype:
     name = onnx_type.removeprefix("tensor(").removesuffix(")")
     return np.dtype(_FLOATS.get(name, name))
-
-
-def _nested(message: Any, kind: type) -> Iterator[Any]:
-    """Every message of this kind in a protobuf message, at any depth."""
-    if isinstance(message, kind):
-        yield message
-    for field in message.DESCRIPTOR.fields:
-        if field.message_type:
-            value = getattr(message, field.name)
-            if not hasattr(value, "DESCRIPTOR"):
-                for item in value:
-                    yield from _nested(item, kind)
-            elif message.HasField(field.name):
-                yield from _nested(value, kind)
-
-
-def _random_operator(graph: Any, output: str) -> str | None:
-    """An operator that draws random numbers on which `output` depends."""
-    needed = {output}
-    for node in reversed(graph.node):
-        if needed.intersection(node.output):
-            for inner in _nested(node, onnx.NodeProto):
-                if _RANDOM.fullmatch(inner.op_type):
-                    return inner.op_type
-                needed.update(inner.input)
-    return None
-
-
-def _last_operator(graph: Any, output: str) -> str | None:
-    for node in reversed(graph.node):
-        if output in node.output:
-            if node.op_type not in _KEEP_RANGE:
-                return node.op_type
-            output = node.input[0]
-    return None
-
-
-def with_external_data(path: Path, data: bytes) -> bytes:
-    """The model with the weights inside that it keeps in other files."""
-    model = onnx.load_model_from_string(data)
-    tensors = [t for t in _nested(model, onnx.TensorProto) if t.data_location == t.EXTERNAL]
-    places = [{entry.key: entry.value for entry in tensor.external_data} for tensor in tensors]
-    locations = {place["location"] for place in places}
-    files: dict[str, bytes] = {}
-    size = len(data)
-    for tensor, place in zip(tensors, places, strict=True):
-        if (location := place["location"]) not in files:
-            files[location] = _read_weights(path, location, is_only=len(locations) == 1)
-        start = int(place.get("offset", 0))
-        length = int(place.get("length", len(files[location]) - start))
-        if not 0 <= start <= start + length <= len(files[location]):
-            raise BadInput(
-                f"The weights file {location} is too short for {path}. Copy both files again, "
-                "from the same export."
-            )
-        if (size := size + length) > limits.CHECKPOINT_BYTES:
-            raise BadInput(
-                f"The agent {path} and its weights are over the limit of "
-                f"{limits.CHECKPOINT_BYTES // limits.MIB} MiB. Use a smaller network."
-            )
-        tensor.raw_data = files[location][start : start + length]
-        tensor.ClearField("external_data")
-        tensor.ClearField("data_location")
-    return model.SerializeToString() if tensors else data
-
-
-def _read_weights(model: Path, location: str, is_only: bool) -> bytes:
-    if Path(location).is_absolute() or ".." in Path(location).parts:
-        raise BadInput(
-            f"The agent {model} keeps its weights outside its own folder, in {location}. Export it "
-            "again, with the weights beside it or inside it (`external_data=False`)."
-        )
-    # The model names its weights file, and goes on naming the old one when both are renamed.
-    named, namesake = model.parent / location, Path(f"{model}.data")
-    paths = [path for path in ({named, namesake} if is_only else {named}) if path.is_file()]
-    contents = {limits.read_file(path, limits.CHECKPOINT_BYTES, "weights file") for path in paths}
-    if not contents:
-        raise BadInput(
-            f"The agent {model} keeps its weights in {location}, which does not lie beside it. "
-            "Copy that file too."
-        )
-    if len(contents) > 1:
-        raise BadInput(
-            f"The weights of {model} may be in {named}, which it names, or in {namesake}. Move the "
-            "agent and its own weights to a folder of their own."
-        )
-    return contents.pop()
 
 
 def _open_session(model: bytes) -> Any:

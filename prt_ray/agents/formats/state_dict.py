@@ -16,10 +16,11 @@ from gymnasium import spaces
 from torch import nn
 
 from prt_ray.agents.args import AgentArgs
-from prt_ray.agents.base import GIVE_STATISTICS, BatchPolicy
+from prt_ray.agents.base import GIVE_STATISTICS
 from prt_ray.agents.errors import reading
 from prt_ray.agents.exact import Layer, batched
 from prt_ray.agents.exported import ExportedAgent, Network
+from prt_ray.agents.lanes import BatchPolicy
 from prt_ray.agents.normaliser import Normaliser, Scale
 from prt_ray.agents.spaces import action_bounds
 from prt_ray.agents.weights import Weights, plain_name, read_tensors, require_sound

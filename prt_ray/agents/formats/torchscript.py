@@ -6,6 +6,7 @@ import logging
 import re
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -13,16 +14,18 @@ import numpy as np
 import torch
 
 from prt_ray.agents import archives
-from prt_ray.agents.base import BatchPolicy
 from prt_ray.agents.errors import NeedsTrust, reading
 from prt_ray.agents.exact import batched
-from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network
+from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network, trial_rows
 from prt_ray.agents.formats.script_layers import layers_of
+from prt_ray.agents.formats.script_lstm import LstmLanes, stages_of
 from prt_ray.agents.formats.tensor_maths import beyond_tensor_maths
+from prt_ray.agents.lanes import BatchPolicy, LanePolicy
 from prt_ray.errors import BadInput
 
 log = logging.getLogger(__name__)
 
+TRIAL_STEPS, TRIAL_EPISODES = 4, 7
 _RESETS = ("reset_memory", "reset")
 _KEEP_RANGE = re.compile(
     r"prim::TupleConstruct|aten::(reshape|view|squeeze|unsqueeze|flatten|to|clamp|detach)"
@@ -33,7 +36,7 @@ class TorchScriptAgent(ExportedAgent):
     kind = "TorchScript network"
     _expects = "what its forward method takes"
     _inputs: int | None = None
-    """The length of an observation, if that is a vector."""
+    """The length of an observation, if that is a vector and the network may be batched."""
 
     def __init__(
         self, model: bytes, files: Mapping[str, bytes], trust: bool, behave_as: str | None
@@ -83,17 +86,15 @@ class TorchScriptAgent(ExportedAgent):
         super().check(env)
         space = env.observation_space
         is_vector = isinstance(space, gym.spaces.Box) and len(space.shape) == 1
-        self._inputs = space.shape[0] if is_vector and space.shape else None
+        is_usual = self._dtype == torch.float32 and not self._options
+        self._inputs = space.shape[0] if is_vector and is_usual and space.shape else None
 
     def batch_policy(self, lanes: int) -> BatchPolicy | None:
-        if not self._inputs or self._dtype != torch.float32 or self._options:
-            return None
-        if (layers := layers_of(self._module)) is None:
-            log.info("The network is not batched, since it is more than a chain of plain layers.")
+        if not self._inputs or (layers := layers_of(self._module)) is None:
+            log.info("The network is more than a chain of plain layers.")
             return None
         inputs, network = self._inputs, self._network()
-        # At several scales, since a step that was passed over may act only on large values.
-        rows = np.random.default_rng(0).normal(size=(16, inputs)) * np.logspace(-2, 4, 16)[:, None]
+        rows = trial_rows(16, inputs)
         try:
             chosen = batched(layers, inputs, lanes)
         except RuntimeError as error:
@@ -110,6 +111,34 @@ class TorchScriptAgent(ExportedAgent):
             log.info("The network is not batched, since its layers alone give other bits.")
             return None
         return lambda observations: self._to_actions(run(self._prepare(observations, batch=True)))
+
+    def lane_policy(self, lanes: int) -> LanePolicy | None:
+        if not (self._inputs and (stages := stages_of(self._module))):
+            return super().lane_policy(lanes)
+        prepare = partial(self._prepare, batch=True)
+        try:
+            policy = LstmLanes(stages, self._inputs, lanes, prepare, self._to_actions)
+            if self._keeps_the_bits(policy, self._inputs, lanes):
+                return policy
+        except (RuntimeError, torch.jit.Error) as error:
+            log.info("The LSTM does not run on a batch: %s", error)
+        log.info("The LSTM is not batched, since that gives other bits.")
+        return None
+
+    def _keeps_the_bits(self, policy: LstmLanes, inputs: int, lanes: int) -> bool:
+        """Whether a few steps have the network's own bits, at every batch size."""
+        steps = trial_rows(TRIAL_STEPS * TRIAL_EPISODES, inputs).reshape(TRIAL_STEPS, -1, inputs)
+        networks = [self._network() for _ in range(TRIAL_EPISODES)]
+        expected = [np.vstack([n(row) for n, row in zip(networks, s, strict=True)]) for s in steps]
+        for count in range(1, lanes + 1):
+            live = np.arange(count)
+            episodes = (live + count) % TRIAL_EPISODES
+            for lane in range(count):
+                policy.start(lane)
+            for rows, wanted in zip(steps, expected, strict=True):
+                if policy.run(live, rows[episodes]).tobytes() != wanted[episodes].tobytes():
+                    return False
+        return True
 
     def _network(self) -> Network:
         # Copies share their constants, and a traced module may keep its state in those.

@@ -1,12 +1,13 @@
 """A real robot, from its MJCF file and the campaign's [robot].
 
 `model` sets the MuJoCo model up, `observation` and `oracles` read its `state`, and `env` makes a
-Gymnasium environment of them. `diagnosis` catches a wrong description, and `template` drafts one.
-They import MuJoCo, so they are imported only once a campaign has a robot.
+Gymnasium environment of them. `lanes` does that for many episodes at once. `diagnosis` catches a
+wrong description, and `template` drafts one. They import MuJoCo, so they are imported only once a
+campaign has a robot.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from prt_ray.domain import Domain, Real
 from prt_ray.errors import BadInput
 from prt_ray.subjects.base import Episode
 from prt_ray.subjects.built_in import BuiltInSubject, MakeEnv, Play
+from prt_ray.subjects.lanes import LanePlan, Lanes
 from prt_ray.subjects.vary import signals
 from prt_ray.subjects.vary.variable import Variable
 
@@ -52,13 +54,21 @@ class Robot(BuiltInSubject):
         }
         with self.make_env() as made:
             self._inputs = made.inputs
-            self.fails_when = ", or if ".join(oracle.fails_when for oracle in made.oracles)
+            self.fails_when = ", or if ".join(oracle.fails_when for oracle in made.score.oracles)
         diagnosis.require_effect(campaign, self._inputs, bool(self.fails_when))
 
     def make_env(self, **env_args: Any) -> "RobotEnv":
         from prt_ray.subjects.robot.env import RobotEnv
 
         return RobotEnv(self._robot, self.code, self.max_steps)
+
+    def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
+        from prt_ray.subjects.robot.lanes import RobotLanes
+
+        settings = self._robot.settings
+        needs_data = settings.no_floor_contact or any(e.function for e in settings.observation)
+        if self._robot.free_joint is not None and not (needs_data or campaign.show_nominal_body):
+            yield RobotLanes
 
     def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
         return env.reset(seed=seed, options=case)[0]

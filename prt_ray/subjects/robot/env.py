@@ -1,7 +1,6 @@
 """A described robot as a Gymnasium environment."""
 
 import copy
-import math
 from typing import Any
 
 import gymnasium as gym
@@ -11,12 +10,9 @@ import numpy as np
 from prt_ray.campaign.code import Code
 from prt_ray.subjects.robot.model import RobotModel
 from prt_ray.subjects.robot.observation import Observation, Observer
-from prt_ray.subjects.robot.oracles import oracles
+from prt_ray.subjects.robot.oracles import Score
 from prt_ray.subjects.robot.state import COMMANDS, RobotState
 from prt_ray.subjects.vary import signals
-
-TRACKING_WIDTH = 0.25
-"""In (m/s)², as in the tracking reward that most walking policies are trained on."""
 
 
 def offset_names(robot: RobotModel) -> list[str]:
@@ -41,11 +37,11 @@ class RobotEnv(gym.Env):
     """
 
     def __init__(self, robot: RobotModel, code: Code, max_steps: int) -> None:
-        self._robot, self._offsets = robot, offset_names(robot)
+        self.robot, self._offsets = robot, offset_names(robot)
         self.model = copy.copy(robot.model)
         self.data = mujoco.MjData(self.model)
         self.state = self._start({})
-        self.oracles = oracles(robot, self.state, max_steps)
+        self.score = Score(robot, self.state, max_steps)
         self.inputs = Observation(robot, robot.settings, code, self.state)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (self.inputs.size,), np.float32)
         self.action_space = gym.spaces.Box(-np.inf, np.inf, (robot.joints.count,), np.float32)
@@ -58,33 +54,22 @@ class RobotEnv(gym.Env):
         case = options or {}
         seed = int(self.np_random.integers(2**31)) if seed is None else seed
         self.state = self._start(case)
-        self._actions = signals.ActionChannel(self.action_space, case, seed)
+        self.channel = signals.ActionChannel(self.action_space, case, seed)
         noise = case.get("observation_noise", 0)
-        self._observer = Observer(self.inputs, noise, signals.observation_stream(seed))
-        for oracle in self.oracles:
-            oracle.reset(self.state)
-        self._margin = math.inf
-        return self._observer.observe(self.state), {}
+        self.observer = Observer(self.inputs, noise, signals.observation_stream(seed))
+        self.score.reset(self.state)
+        return self.observer.observe(self.state), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        state, action = self.state, np.array(action, float).reshape(len(self.state.last_action))
-        if limit := self._robot.settings.action_clip:
-            action = action.clip(-limit, limit)
-        state.last_action = action
-        self._robot.advance(self.model, self.data, self._actions.deliver(action))
+        state, score = self.state, self.score
+        state.last_action = action = self.robot.clipped(action).reshape(len(state.last_action))
+        self.robot.advance(self.model, self.data, self.channel.deliver(action))
         state.read_root()
-        failure = None
-        for oracle in self.oracles:
-            margin, reason = oracle.judge(state)
-            self._margin = min(self._margin, margin)
-            failure = failure or (reason if margin < 0 else None)
-        forwards, sideways, _ = state.tracking_error
-        reward = math.exp(-(forwards * forwards + sideways * sideways) / TRACKING_WIDTH)
-        info = {"failure": failure, "margin": self._margin, "position": state.position}
-        return self._observer.observe(state), reward, bool(failure), False, info
+        reward = score.step(state)
+        return self.observer.observe(state), reward, bool(score.failure), False, score.info(state)
 
     def _start(self, case: dict[str, Any]) -> RobotState:
-        robot, joints = self._robot, self._robot.joints
+        robot, joints = self.robot, self.robot.joints
         robot.start(self.model, self.data)
         angles, velocities = np.split(np.array([case.get(n, 0.0) for n in self._offsets]), 2)
         self.data.qpos[joints.positions[: joints.count]] += angles

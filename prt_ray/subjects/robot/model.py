@@ -44,13 +44,14 @@ class RobotModel:
 
         self.replaced_servos: list[str] = []
         self.has_gains = settings.kp is not None
+        self.substeps_a_control = 1 if self.has_gains else self.substeps
         self.is_controlled = is_given | (np.arange(len(angles)) < joints.count)
         """For each of `joints`: whether the policy drives it, or it is held at its default."""
         if self.has_gains:
             self._set_gains()
         elif settings.kd is not None:
             raise BadInput("robot.kd needs robot.kp. Add it, or remove kd.")
-        self._actuators = joints.actuators[self.is_controlled]
+        self.actuators = joints.actuators[self.is_controlled]
         self._positions = joints.positions[self.is_controlled]
         self._velocities = joints.velocities[self.is_controlled]
         self._limit_torques()
@@ -74,19 +75,28 @@ class RobotModel:
 
     def advance(self, model: Any, data: Any, action: np.ndarray) -> None:
         """Simulate one step of the policy."""
-        targets = self._defaults[self.is_controlled]
-        targets[: self.joints.count] += self._scale * action
+        targets, qpos, qvel, ctrl = self.targets(action), data.qpos, data.qvel, data.ctrl
+        for _ in range(self.substeps // self.substeps_a_control):
+            ctrl[self.actuators] = self.controls(targets, qpos, qvel)
+            mujoco.mj_step(model, data, self.substeps_a_control)
+
+    def clipped(self, action: Any) -> np.ndarray:
+        """A copy, in doubles. This and the next two methods also take a row for each lane."""
+        action, limit = np.array(action, float), self.settings.action_clip
+        return action.clip(-limit, limit) if limit else action
+
+    def targets(self, action: np.ndarray) -> np.ndarray:
+        targets = np.empty((*action.shape[:-1], len(self.actuators)))
+        targets[:] = self._defaults[self.is_controlled]
+        targets[..., : self.joints.count] += self._scale * action
+        return targets
+
+    def controls(self, targets: np.ndarray, qpos: np.ndarray, qvel: np.ndarray) -> np.ndarray:
+        """For `actuators`."""
         if not self.has_gains:
-            data.ctrl[self._actuators] = targets
-            mujoco.mj_step(model, data, self.substeps)
-            return
-        qpos, qvel, ctrl = data.qpos, data.qvel, data.ctrl
-        for _ in range(self.substeps):
-            torques = (
-                self._kp * (targets - qpos[self._positions]) - self._kd * qvel[self._velocities]
-            )
-            ctrl[self._actuators] = torques / self._torque_per_control
-            mujoco.mj_step(model, data)
+            return targets
+        errors, speeds = targets - qpos.take(self._positions, -1), qvel.take(self._velocities, -1)
+        return (self._kp * errors - self._kd * speeds) / self._torque_per_control
 
     def _require_floor(self) -> None:
         if self.free_joint is None:

@@ -19,6 +19,7 @@ MOST_VALUES = 100_000
 _NOT_MEASURED = ("command", "last_action", "clock", "constant")
 
 Reader = Callable[[RobotState], Any]
+"""Unless it is a user's function, it also reads a state whose fields have a row for each lane."""
 
 
 class Entry:
@@ -43,7 +44,7 @@ class Entry:
                     f"select {max(select)}. Correct its select."
                 )
             read_all = self.read
-            self.read, self.size = lambda state: read_all(state)[select], len(select)
+            self.read, self.size = lambda state: read_all(state)[..., select], len(select)
         usual_noise = given.term not in _NOT_MEASURED and all(
             entry.noise is None for entry in robot.settings.observation
         )
@@ -98,6 +99,14 @@ class Observation:
             ]
         )
 
+    def read(self, state: RobotState) -> np.ndarray:
+        return np.concatenate([entry.read(state) for entry in self.entries], axis=-1)
+
+    def scaled(self, frame: np.ndarray) -> np.ndarray:
+        frame = (frame.clip(-self.clip, self.clip) if self.is_clipped else frame) * self.scale
+        limit = self.settings.observation_clip
+        return frame.clip(-limit, limit) if limit else frame
+
     def lengths(self) -> str:
         """Each entry's length, and their sum."""
         parts = [
@@ -116,29 +125,27 @@ class Observer:
     def __init__(self, observation: Observation, noise: float, random: np.random.Generator) -> None:
         self._observation, self._random = observation, random
         self._noise = noise * observation.noise if noise else None
-        self._frames: np.ndarray | None = None
+        self.frames: np.ndarray | None = None
 
     def observe(self, state: RobotState) -> np.ndarray:
-        observation, settings = self._observation, self._observation.settings
-        frame = np.concatenate([entry.read(state) for entry in observation.entries])
+        observation = self._observation
+        self.add_noise(frame := observation.read(state))
+        frame = observation.scaled(frame)
+        if self.frames is None:
+            self.frames = np.zeros((observation.depth, len(frame)), np.float32)
+            if observation.settings.history_start == "repeat":
+                self.frames[:] = frame
+        self.frames[1:] = self.frames[:-1]
+        self.frames[0] = frame
+        return self.frames.take(observation.layout)
+
+    def add_noise(self, frame: np.ndarray) -> None:
         if self._noise is not None:
             frame += self._noise * (
                 self._random.uniform(-1, 1, len(frame))
-                if settings.noise_shape == "uniform"
+                if self._observation.settings.noise_shape == "uniform"
                 else self._random.standard_normal(len(frame))
             )
-        if observation.is_clipped:
-            frame = frame.clip(-observation.clip, observation.clip)
-        frame *= observation.scale
-        if limit := settings.observation_clip:
-            frame = frame.clip(-limit, limit)
-        if self._frames is None:
-            self._frames = np.zeros((observation.depth, len(frame)), np.float32)
-            if settings.history_start == "repeat":
-                self._frames[:] = frame
-        self._frames[1:] = self._frames[:-1]
-        self._frames[0] = frame
-        return self._frames.take(observation.layout)
 
 
 def _reader(given: EntrySettings, setting: str, robot: RobotModel, code: Code) -> Reader:
@@ -149,7 +156,7 @@ def _reader(given: EntrySettings, setting: str, robot: RobotModel, code: Code) -
     if given.sensor:
         sensor = mjcf.find(model, "sensor", given.sensor, setting)
         part = slice(model.sensor_adr[sensor], model.sensor_adr[sensor] + model.sensor_dim[sensor])
-        return lambda state: state.data.sensordata[part]
+        return lambda state: state.data.sensordata[..., part]
     joints = robot.joints.ids[: robot.joints.count]
     if given.joints:
         joints = np.array([one_axis_joint(model, name, setting) for name in given.joints])
@@ -157,34 +164,37 @@ def _reader(given: EntrySettings, setting: str, robot: RobotModel, code: Code) -
     match given.term:
         case "gravity" if given.site is not None:
             site = mjcf.find(model, "site", given.site, setting)
-            return lambda state: 0 - state.data.site_xmat[site, 6:]
+            return lambda state: 0 - state.data.site_xmat[..., site, 6:]
         case "gravity":
-            return lambda state: 0 - state.rotation[2]
+            return lambda state: 0 - state.rotation[..., 2, :]
         case "base_linear_velocity":
-            return lambda state: state.linear_velocity @ state.rotation
+            return lambda state: (state.linear_velocity[..., None, :] @ state.rotation)[..., 0, :]
         case "base_angular_velocity":
             return lambda state: state.angular_velocity
         case "command":
             return lambda state: state.command
         case "joint_positions":
             defaults = 0 if given.absolute else robot.default_qpos[positions]
-            return lambda state: state.data.qpos[positions] - defaults
+            return lambda state: state.data.qpos[..., positions] - defaults
         case "joint_velocities":
-            return lambda state: state.data.qvel[velocities]
+            return lambda state: state.data.qvel[..., velocities]
         case "last_action":
             return lambda state: state.last_action
         case "clock":
             return _clock(given.hertz or 0, given.waves or [])
     constant = _as_numbers(given.values)
-    return lambda state: constant
+    return lambda state: np.tile(constant, (*state.command.shape[:-1], 1))
 
 
 def _clock(hertz: float, waves: list[Any]) -> Reader:
+    functions = [math.sin if "sin" in wave else math.cos for wave in waves]
+    signs = np.array([-1 if wave.startswith("-") else 1 for wave in waves])
+
     def read(state: RobotState) -> np.ndarray:
-        phase = math.tau * hertz * state.data.time
-        sin, cos = math.sin(phase), math.cos(phase)
-        values = {"sin": sin, "cos": cos, "-sin": -sin, "-cos": -cos}
-        return np.array([values[wave] for wave in waves])
+        phases = np.asarray(math.tau * hertz * state.data.time)
+        # NumPy's own sine may round a row of values differently from a single one.
+        values = [function(phase) for phase in phases.ravel().tolist() for function in functions]
+        return signs * np.array(values).reshape(*phases.shape, -1)
 
     return read
 

@@ -18,6 +18,8 @@ from prt_ray.subjects.robot.state import RobotState
 from prt_ray.text import listed
 
 FELL = "fell"
+TRACKING_WIDTH = 0.25
+"""In (m/s)², as in the tracking reward that most walking policies are trained on."""
 _ROUNDING = 1e-9
 """A torque at its limit, or a body on the floor, has a margin of minus this, and so fails."""
 _FAR_M = 10.0
@@ -37,7 +39,33 @@ class Oracle(ABC):
         """The margin after a step, and the reason to give if that is below 0."""
 
 
-def oracles(robot: RobotModel, start: RobotState, max_steps: int) -> list[Oracle]:
+class Score:
+    """The oracles' verdict on one episode after another, and each step's reward."""
+
+    def __init__(self, robot: RobotModel, start: RobotState, max_steps: int) -> None:
+        self.oracles = _oracles(robot, start, max_steps)
+
+    def reset(self, state: RobotState) -> None:
+        self.failure: str | None = None
+        self._margin = math.inf
+        for oracle in self.oracles:
+            oracle.reset(state)
+
+    def step(self, state: RobotState) -> float:
+        """Judge the state after a step, and return its reward."""
+        self.failure = None
+        for oracle in self.oracles:
+            margin, reason = oracle.judge(state)
+            self._margin = min(self._margin, margin)
+            self.failure = self.failure or (reason if margin < 0 else None)
+        forwards, sideways, _ = state.tracking_error
+        return math.exp(-(forwards * forwards + sideways * sideways) / TRACKING_WIDTH)
+
+    def info(self, state: RobotState) -> dict[str, Any]:
+        return {"failure": self.failure, "margin": self._margin, "position": state.position}
+
+
+def _oracles(robot: RobotModel, start: RobotState, max_steps: int) -> list[Oracle]:
     """Those that the description asks for. If several fail in one step, the first is the reason."""
     settings = robot.settings
     found: list[Oracle] = []

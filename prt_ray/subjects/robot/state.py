@@ -1,6 +1,7 @@
 """What observations and oracles read of a robot in the middle of an episode."""
 
 import math
+import operator
 from typing import Any
 
 import mujoco
@@ -63,18 +64,27 @@ class RobotState:
         else:
             # From qpos and qvel, since mj_step leaves the bodies' frames one substep behind.
             pose, twist, matrix = self._pose.copy(), self._twist.copy(), np.empty(9)
-            mujoco.mju_normalize4(pose[3:])
-            mujoco.mju_quat2Mat(matrix, pose[3:])
+            write_rotation(pose[3:], matrix)
             self.position, self.rotation = pose[:3], matrix.reshape(3, 3)
             self.linear_velocity, self.angular_velocity = twist[:3], twist[3:]
-        self.tracking_error = self._tracking_error()
-        """The velocity forwards, to the left and about the vertical, less the command."""
+        fields = self.rotation, self.linear_velocity, self.angular_velocity, self.command
+        self.tracking_error = tracking_error(*(field.tolist() for field in fields))
 
-    def _tracking_error(self) -> tuple[float, float, float]:
-        # In plain floats, since NumPy takes several times as long for three numbers.
-        (ahead_x, _, _), (ahead_y, _, _), up = self.rotation.tolist()
-        heading = math.atan2(ahead_y, ahead_x)
-        (x, y, _), cos, sin = self.linear_velocity.tolist(), math.cos(heading), math.sin(heading)
-        turning = sum(a * b for a, b in zip(up, self.angular_velocity.tolist(), strict=True))
-        forwards, left, yaw = self.command.tolist()
-        return cos * x + sin * y - forwards, cos * y - sin * x - left, turning - yaw
+
+def write_rotation(quaternion: np.ndarray, matrix: np.ndarray) -> None:
+    """It also normalises `quaternion`."""
+    mujoco.mju_normalize4(quaternion)
+    mujoco.mju_quat2Mat(matrix, quaternion)
+
+
+def tracking_error(
+    rotation: list[list[float]], linear: list[float], angular: list[float], command: list[float]
+) -> tuple[float, float, float]:
+    """The velocity forwards, to the left and about the vertical, less the command."""
+    # In plain floats, since NumPy takes several times as long for three numbers.
+    (ahead_x, _, _), (ahead_y, _, _), up = rotation
+    heading = math.atan2(ahead_y, ahead_x)
+    (x, y, _), cos, sin = linear, math.cos(heading), math.sin(heading)
+    turning = sum(map(operator.mul, up, angular))
+    forwards, left, yaw = command
+    return cos * x + sin * y - forwards, cos * y - sin * x - left, turning - yaw

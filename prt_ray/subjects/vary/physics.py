@@ -174,22 +174,39 @@ def changes_model(varied: Mapping[str, Any]) -> bool:
     return any(key.partition(".")[0] in (*_SCALED, "mass", "body_mass") for key in varied)
 
 
+Changed = dict[str, Any]
+"""A model's arrays and statistics, by name. Any others have their original values."""
+
+
 class ModelChanges:
     """Applies the factors of one case after another to `model`."""
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        self._originals: dict[str, np.ndarray] = {}
+        self._arrays: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        """Each that any case has changed: a view of it in the model, and its original values."""
         self._statistics: dict[str, float] = {}
 
+    def changed(self) -> Changed:
+        arrays = {name: view.copy() for name, (view, _) in self._arrays.items()}
+        return arrays | {name: getattr(self.model.stat, name) for name in self._statistics}
+
+    def restore(self, changed: Changed) -> None:
+        for name, (view, original) in self._arrays.items():
+            view[...] = changed.get(name, original)
+        for name, value in self._statistics.items():
+            setattr(self.model.stat, name, changed.get(name, value))
+
     def apply(self, conditions: Conditions) -> None:
-        self._undo()
+        self.restore({})
         model, varied = self.model, conditions.varied
         for key, parts in _SCALED.items():
             for name, part in parts.items():
                 if varied.get(key, 1) != 1 and hasattr(model, name):
-                    self._originals[name] = getattr(model, name).copy()
-                    getattr(model, name)[part] *= varied[key]
+                    view = getattr(model, name)
+                    if view.size:
+                        self._arrays.setdefault(name, (view, view.copy()))
+                    view[part] *= varied[key]
         factors = np.full(model.nbody, float(varied.get("mass", 1)))
         for body, factor in conditions.under("body_mass").items():
             factors[model.body(body).id] *= factor
@@ -212,12 +229,6 @@ class ModelChanges:
         model.body_mass *= factors
         model.body_inertia *= factors[:, None]
         mujoco.mj_setConst(model, mujoco.MjData(model))
-        changed = {k: v for k, v in before.items() if v.tobytes() != getattr(model, k).tobytes()}
-        self._originals = changed | self._originals
-
-    def _undo(self) -> None:
-        for name, original in self._originals.items():
-            getattr(self.model, name)[:] = original
-        for name, value in self._statistics.items():
-            setattr(self.model.stat, name, value)
-        self._originals, self._statistics = {}, {}
+        for name, original in before.items():
+            if original.tobytes() != (view := getattr(model, name)).tobytes():
+                self._arrays.setdefault(name, (view, original))

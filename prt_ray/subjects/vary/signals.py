@@ -47,6 +47,7 @@ class ActionChannel:
         self._delay, self._noise = int(varied.get("action_delay", 0)), varied.get("action_noise", 0)
         self._random = np.random.default_rng([seed, ACTION_STREAM])
         self._in_transit: deque[Any] = deque()
+        self.has_effect = bool(self._delay or self._noise)
 
     def deliver(self, action: Any) -> Any:
         """Send `action`, and return the one that arrives in this step."""

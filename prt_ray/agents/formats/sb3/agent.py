@@ -7,11 +7,11 @@ from typing import Any
 import gymnasium as gym
 import torch
 
-from prt_ray.agents.base import BatchPolicy, Policy
 from prt_ray.agents.formats.sb3 import hints
 from prt_ray.agents.formats.sb3.batch import batch_predict
 from prt_ray.agents.formats.sb3.checkpoint import Checkpoint
 from prt_ray.agents.formats.sb3.network import build_policy
+from prt_ray.agents.lanes import BatchPolicy, Policy
 from prt_ray.agents.normaliser import NORMALISER
 from prt_ray.agents.saved import SavedAgent
 from prt_ray.agents.spaces import check_spaces

@@ -10,8 +10,8 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.preprocessing import get_flattened_obs_dim, preprocess_obs
 from stable_baselines3.common.torch_layers import FlattenExtractor
 
-from prt_ray.agents.base import BatchPolicy
 from prt_ray.agents.exact import Layer, batched
+from prt_ray.agents.lanes import BatchPolicy
 from prt_ray.agents.spaces import is_image
 
 # From the network's outputs to actions, and to a mask of the rows that SB3 must decide itself.

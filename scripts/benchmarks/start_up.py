@@ -1,0 +1,106 @@
+"""How soon a whole command answers, and what a worker weighs, against release 0.1.0."""
+
+import os
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import psutil
+from support import ROOT, start
+
+from benchmarks import Ratio, Repeat
+from benchmarks.agents import exported
+from prt_ray import agents
+
+RELEASE = "f4ff834"
+ONE_CASE = ("cartpole", "--cases", 1)
+WEIGHED_AFTER_S = 15
+"""By then the worker's lanes have played whole episodes."""
+
+
+@cache
+def _release() -> tempfile.TemporaryDirectory:
+    """Its code, from the repository's history. It runs on today's libraries."""
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "prt_ray"], cwd=ROOT)
+    subprocess.run(["tar", "x", "-C", folder.name], input=archive, check=True)
+    for path in (folder.name, ROOT):  # Compiles each one's bytecode and kernel.
+        _seconds(ONE_CASE, PYTHONPATH=str(path))
+    return folder
+
+
+def one_case() -> Repeat:
+    old = _release().name
+    name = "a launch of one CartPole case / the same in 0.1.0"
+    return lambda: [Ratio(name, _seconds(ONE_CASE), _seconds(ONE_CASE, PYTHONPATH=old), "s")]
+
+
+def first_fall() -> Repeat:
+    def seconds(**variables: str) -> float:
+        started = time.perf_counter()
+        with _launched(["humanoid-wide"], variables) as launch:
+            assert any("fell after" in line for line in launch.stdout), "it showed no fall"
+            return time.perf_counter() - started
+
+    old, name = _release().name, "the first fall on screen / the same in 0.1.0"
+    return lambda: [Ratio(name, seconds(), seconds(PYTHONPATH=old), "s")]
+
+
+def first_launch() -> Repeat:
+    def ratio(name: str, words: Any) -> Ratio:
+        with tempfile.TemporaryDirectory() as empty:
+            first = _seconds(words, NUMBA_CACHE_DIR=empty)
+        return Ratio(f"{name}, with no kernel compiled / with it", first, _seconds(words), "s")
+
+    longer = ["humanoid-wide", "--set", "max_steps=200"]
+    return lambda: [ratio("one CartPole case", ONE_CASE), ratio("700 short Humanoid cases", longer)]
+
+
+def worker_memory() -> Repeat:
+    scratch, old = tempfile.TemporaryDirectory(), _release().name
+    onnx = exported(agents.bundled("humanoid"), Path(scratch.name, "agent"), "ONNX")
+
+    def mebibytes(*words: Any, **variables: str) -> float:
+        with _launched(["humanoid", "--workers", 1, *words], variables) as launch:
+            assert any("1 worker" in line for line in launch.stdout), "no worker started"
+            time.sleep(WEIGHED_AFTER_S)
+            family = psutil.Process(launch.pid).children(recursive=True)
+            (worker,) = (p for p in family if " ".join(p.cmdline()).startswith("ray::Worker"))
+            return worker.memory_info().rss / 2**20
+
+    def repeat(_keep: object = scratch) -> list[Ratio]:
+        name, before = "a Humanoid worker's memory, {} / SB3 in 0.1.0", mebibytes(PYTHONPATH=old)
+        return [
+            Ratio(name.format("ONNX"), mebibytes("--agent", onnx), before, "MiB"),
+            Ratio(name.format("SB3"), mebibytes(), before, "MiB"),
+        ]
+
+    return repeat
+
+
+@contextmanager
+def _launched(words: Any, variables: dict[str, str]) -> Iterator[subprocess.Popen]:
+    options = {"env": os.environ | variables, "stderr": subprocess.STDOUT}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        start("launch", *words, "--out", folder, **options) as launch,
+    ):
+        try:
+            yield launch
+        finally:
+            launch.send_signal(signal.SIGINT)
+            launch.communicate()
+
+
+def _seconds(words: Any, **variables: str) -> float:
+    started = time.perf_counter()
+    with _launched(words, variables) as launch:
+        said = launch.stdout.read()
+        assert launch.wait() == 0, said
+        return time.perf_counter() - started
