@@ -27,10 +27,11 @@ class EpisodeRunner:
         loaded: LoadedSetup,
         make_lockstep: Callable[[], LockstepLoop] | None,
         episode_s: float = 0.0,
+        whole_s: float = 0.0,
     ) -> None:
-        """`episode_s` is how long a sound episode is known to take."""
+        """`episode_s` is how long a sound episode is known to take, and `whole_s` an uncut one."""
         self.plain = PlainLoop(loaded)
-        self._audit = Audit(loaded, self.plain, episode_s)
+        self._audit = Audit(loaded, self.plain, whole_s)
         timeout = loaded.campaign.case_timeout
         # How long a case may hold lockstep up. It is short, so that a hang costs little more than
         # its one time-out in the plain loop, and it grows while the cases prove to be only slow.

@@ -120,7 +120,8 @@ def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner,
     hashed = [o.result if o.was_judged else o.verdict for o in outcomes.values()]
     canary = hashlib.sha256(repr(hashed).encode()).hexdigest()[:32] if repeats else None
     episode_s = max((outcomes[probe.key].duration_s for probe in sound), default=0.0)
-    runner = EpisodeRunner(loaded, make_lockstep, episode_s)
+    whole_s = episode_s * max(loaded.max_steps / (_probe_steps(loaded) or limits.STEPS), 1)
+    runner = EpisodeRunner(loaded, make_lockstep, episode_s, whole_s)
     fingerprint = Fingerprint(library_versions(), canary, probe_seed)
     return runner, SelfCheck(fingerprint, loaded.agent.description, runner.width, notices)
 

@@ -2,12 +2,13 @@
 
 import ctypes
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 
 def simulation(env: gym.Env) -> tuple[Any, Any] | None:
@@ -39,6 +40,11 @@ def warning(env: gym.Env) -> str | None:
     if (found := simulation(env)) and (counts := found[1].warning.number).any():
         return sys.modules["mujoco"].mjtWarning(int(counts.argmax())).name
     return None
+
+
+def copier(target: np.ndarray, source: np.ndarray) -> Callable[[], None]:
+    """A call that copies `source` into `target`, at a fraction of NumPy's cost. Both are flat."""
+    return partial(target.data.__setitem__, slice(None), source.data)
 
 
 def silence() -> None:

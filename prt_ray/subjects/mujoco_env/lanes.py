@@ -1,5 +1,6 @@
 """Lanes that step MuJoCo directly, under any [vary], and score a whole episode in one pass."""
 
+from functools import partial
 from typing import Any
 
 import mujoco
@@ -8,8 +9,7 @@ import numpy as np
 from prt_ray.subjects.base import Episode
 from prt_ray.subjects.lanes import ArrayLanes, LanePlan
 from prt_ray.subjects.mujoco_env.locomotion import Locomotion
-from prt_ray.subjects.simulators import without_timers
-from prt_ray.subjects.turns import Turns
+from prt_ray.subjects.turns import Calls, Turns
 from prt_ray.subjects.vary import signals
 
 FEWEST_LANES, MOST_LANES, VALUES_IN_FLIGHT = 32, 128, 4096
@@ -31,15 +31,17 @@ class MujocoLanes(ArrayLanes):
         self.width = int(np.clip(wanted, FEWEST_LANES, MOST_LANES))
         super().__init__(plan, env)
 
-        self._turns = Turns(model, data, self.width)
         self._action_channels: dict[int, signals.ActionChannel] = {}
         self._observation_channels: dict[int, signals.ObservationChannel] = {}
 
+        motion, parts = model.nq + model.nv, self._task.parts
+        self._rows = np.zeros((self.width, motion + sum(part.size for part in parts)))
+        step: Calls = [partial(mujoco.mj_step, model, data, self._robot.frame_skip)]
+        if self._task.reads_contact_forces:
+            step.append(partial(mujoco.mj_rnePostConstraint, model, data))
+        self._turns = Turns(model, data, step, parts, self._rows[:, motion:])
         self._motion = self._turns.columns("QPOS", "QVEL")
         self._controls = self._turns.columns("CTRL")
-        motion = model.nq + model.nv
-        self._rows = np.zeros((self.width, motion + sum(part.size for part in self._task.parts)))
-        self._parts = list(self._rows[:, motion:])
         scored = self._rows[:, self._task.scored].shape[1]
         self._all_scored = np.empty((self.width, plan.max_steps + 1, scored))
 
@@ -48,7 +50,7 @@ class MujocoLanes(ArrayLanes):
         varied, seed = conditions.varied, conditions.seed
         self._turns.begin(lane, conditions)
         super().start(lane, case, max_steps)
-        self._leave(lane)
+        self._turns.leave(lane)
         self._rows[lane, : self._motion.shape[1]] = self._motion[lane]
         self._all_scored[lane, 0] = self._rows[lane, self._task.scored]
 
@@ -75,17 +77,10 @@ class MujocoLanes(ArrayLanes):
         return ended
 
     def advance(self, live: np.ndarray, actions: np.ndarray) -> tuple[Any, Any, Any]:
-        task, model, data = self._task, self._robot.model, self._robot.data
-        turns, frames, reads_forces = self._turns, self._robot.frame_skip, task.reads_contact_forces
+        task, turns = self._task, self._turns
         own = slice(None) if len(live) == self.width else live
         self._controls[own] = actions
-        with without_timers():
-            for lane in live.tolist():
-                turns.enter(lane)
-                mujoco.mj_step(model, data, frames)
-                if reads_forces:
-                    mujoco.mj_rnePostConstraint(model, data)
-                self._leave(lane)
+        turns.take(live)
         self._rows[own, : self._motion.shape[1]] = self._motion[own]
         rows = self._rows[own]
         self._all_scored[live, self._steps[own] + 1] = rows[:, task.scored]
@@ -100,8 +95,3 @@ class MujocoLanes(ArrayLanes):
         scored = self._all_scored[lane, : episode.steps + 1]
         episode.rewards[:] = self._task.rewards(model, scored, episode.actions, episode.rewards)
         return episode
-
-    def _leave(self, lane: int) -> None:
-        self._turns.leave(lane)
-        if parts := self._task.parts:
-            np.concatenate(parts, out=self._parts[lane])

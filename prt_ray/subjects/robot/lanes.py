@@ -1,6 +1,7 @@
 """A robot's lanes: they take turns in one simulation, and are observed all at once."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,7 +14,6 @@ from prt_ray.subjects.robot.env import RobotEnv
 from prt_ray.subjects.robot.observation import Observer
 from prt_ray.subjects.robot.oracles import Score
 from prt_ray.subjects.robot.state import tracking_error, write_rotation
-from prt_ray.subjects.simulators import without_timers
 from prt_ray.subjects.turns import Turns
 from prt_ray.subjects.vary.signals import ActionChannel
 
@@ -31,12 +31,12 @@ class RobotLanes(ArrayLanes):
         fitting = MOST_VALUES // (env.inputs.size * plan.max_steps) + 1
         self.width = min(MOST_LANES, 2 * plan.width, fitting)
         super().__init__(plan, env)
-        self._robot, self._turns = env.robot, Turns(env.model, env.data, self.width)
+        self._robot, parts = env.robot, [getattr(env.data, name).reshape(-1) for name in DERIVED]
+        derived = np.zeros((self.width, sum(map(len, parts))))
+        step = partial(mujoco.mj_step, env.model, env.data, self._robot.substeps_a_control)
+        self._turns = Turns(env.model, env.data, [step], parts, derived)
         self._controls = self._turns.columns("CTRL")
-        self._derived = [getattr(env.data, name).reshape(-1) for name in DERIVED]
-        table = np.zeros((self.width, sum(map(len, self._derived))))
-        self._derived_rows = list(table)
-        self._all = self._all_states(env, table)
+        self._all = self._all_states(env, derived)
         self._states = [_row(self._all, lane) for lane in range(self.width)]
         self._scores = [Score(env.robot, env.state, plan.max_steps) for _ in range(self.width)]
         self._frames = np.zeros((self.width, env.inputs.depth, len(env.inputs.scale)), np.float32)
@@ -48,7 +48,9 @@ class RobotLanes(ArrayLanes):
         turns, width, joint = self._turns, self.width, self._robot.free_joint
         qpos, qvel = turns.columns("QPOS"), turns.columns("QVEL")
         data = SimpleNamespace(time=turns.columns("TIME")[:, 0], qpos=qpos, qvel=qvel)
-        parts = np.split(derived, np.cumsum([len(part) for part in self._derived[:-1]]), axis=1)
+        parts = np.split(
+            derived, np.cumsum([getattr(env.data, n).size for n in DERIVED[:-1]]), axis=1
+        )
         for name, part in zip(DERIVED, parts, strict=True):
             setattr(data, name, part.reshape(width, *getattr(env.data, name).shape))
         pose = qpos[:, env.model.jnt_qposadr[joint] :]
@@ -89,18 +91,11 @@ class RobotLanes(ArrayLanes):
         return replace(super().episode(lane), info=self._scores[lane].info(self._states[lane]))
 
     def _simulate(self, live: np.ndarray, targets: np.ndarray) -> None:
-        robot, model, data, turns = self._robot, self.env.model, self.env.data, self._turns
-        qpos, qvel, lanes = self._all.data.qpos, self._all.data.qvel, live.tolist()
-        with without_timers():
-            for left in reversed(range(robot.substeps // robot.substeps_a_control)):
-                controls = robot.controls(targets, qpos[live], qvel[live])
-                self._controls[live[:, None], robot.actuators] = controls
-                for lane in lanes:
-                    turns.enter(lane)
-                    mujoco.mj_step(model, data, robot.substeps_a_control)
-                    turns.leave(lane)
-                    if not left:
-                        np.concatenate(self._derived, out=self._derived_rows[lane])
+        robot, qpos, qvel = self._robot, self._all.data.qpos, self._all.data.qvel
+        for _ in range(robot.substeps // robot.substeps_a_control):
+            controls = robot.controls(targets, qpos[live], qvel[live])
+            self._controls[live[:, None], robot.actuators] = controls
+            self._turns.take(live)
 
     def _score(self, lanes: list[int]) -> tuple[np.ndarray, np.ndarray]:
         every = self._all

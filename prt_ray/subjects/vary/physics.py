@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -10,7 +11,7 @@ import numpy as np
 
 from prt_ray.errors import BadInput, did_you_mean
 from prt_ray.subjects.lanes import SimulationError
-from prt_ray.subjects.simulators import root_body, simulation
+from prt_ray.subjects.simulators import copier, root_body, simulation
 from prt_ray.subjects.vary.conditions import Conditions
 from prt_ray.subjects.vary.variable import NOT_NEGATIVE, Variable
 
@@ -187,15 +188,28 @@ class ModelChanges:
         """Each that any case has changed: a view of it in the model, and its original values."""
         self._statistics: dict[str, float] = {}
 
+    @property
+    def count(self) -> int:
+        """How many arrays and statistics the cases have changed so far."""
+        return len(self._arrays) + len(self._statistics)
+
     def changed(self) -> Changed:
         arrays = {name: view.copy() for name, (view, _) in self._arrays.items()}
         return arrays | {name: getattr(self.model.stat, name) for name in self._statistics}
 
     def restore(self, changed: Changed) -> None:
-        for name, (view, original) in self._arrays.items():
-            view[...] = changed.get(name, original)
-        for name, value in self._statistics.items():
-            setattr(self.model.stat, name, changed.get(name, value))
+        for restorer in self.restorers(changed):
+            restorer()
+
+    def restorers(self, changed: Changed) -> list[Callable[[], None]]:
+        """The calls that `restore` makes. They hold for as long as `count` does."""
+        return [
+            copier(view.reshape(-1), changed.get(name, original).reshape(-1))
+            for name, (view, original) in self._arrays.items()
+        ] + [
+            partial(setattr, self.model.stat, name, changed.get(name, value))
+            for name, value in self._statistics.items()
+        ]
 
     def apply(self, conditions: Conditions) -> None:
         self.restore({})
