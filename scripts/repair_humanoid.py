@@ -18,7 +18,7 @@ ENVS, ORDINARY_ENVS, STEPS = 32, 12, 512
 CRITIC_ROUNDS, ROUNDS = 5, 25
 SHORT_EPISODE = 200
 """The falls come early, and short episodes give many more starts to learn from."""
-ANCHOR = 0.3
+ANCHOR = 3.0
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("run", type=Path)

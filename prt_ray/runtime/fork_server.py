@@ -4,10 +4,14 @@ So an actor starts in a moment, and all share the libraries' memory. Ray runs th
 its own worker script. It passes the request on, so it imports only what is quick to load.
 """
 
+import gc
 import json
 import os
+import runpy
+import signal
 import socket
 import sys
+from contextlib import suppress
 
 SOCKET, WORKER_SCRIPT = "PRT_RAY_FORK_SOCKET", "PRT_RAY_WORKER_SCRIPT"
 """The environment variables that tell that stand-in where the server and Ray's script are."""
@@ -49,8 +53,6 @@ def _send(path: str, request: dict) -> bool:
 
 def _serve(listener: socket.socket) -> dict:
     """Returns only in a new worker, with its request."""
-    import signal
-
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     # The head's input and output are its line to the driver.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -69,9 +71,6 @@ def _serve(listener: socket.socket) -> dict:
 
 
 def _import(modules: list[str]) -> None:
-    import gc
-    from contextlib import suppress
-
     for module in modules:
         with suppress(Exception):  # The worker meets the same fault, and reports it.
             __import__(module)
@@ -80,11 +79,15 @@ def _import(modules: list[str]) -> None:
 
 
 def _become_worker(arguments: list[str], environment: dict[str, str]) -> None:
-    import gc
-    import runpy
-
     gc.enable()
     os.setpgid(0, 0)  # Ray may end a worker's whole group.
+    # Equal streams would hide from the canary a subject that draws from these as it loads.
+    if random := sys.modules.get("numpy.random"):
+        random.seed()
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.seed()
+    with suppress(OSError), open("/proc/self/oom_score_adj", "w") as score:
+        score.write("1000")  # as Ray does, so that the kernel kills a worker before the driver
     os.environ.clear()
     os.environ |= environment
     sys.argv = [environment[WORKER_SCRIPT], *arguments]

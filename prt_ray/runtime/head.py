@@ -103,9 +103,9 @@ def _start(cores: int, folder: str) -> Any:
 
         def start_raylet(self, *given: Any, **options: Any) -> None:
             # From Ray 2.54, the raylet waits until each helper has written its port down.
-            for name in HELPERS_PORTS if hasattr(_raylet, "persist_port") else ():
-                port = getattr(parameters, name)
-                _raylet.persist_port(self._session_dir, self._node_id, name, port)
+            if write := getattr(_raylet, "persist_port", None):
+                for name in HELPERS_PORTS:
+                    write(self._session_dir, self._node_id, name, getattr(parameters, name))
             start = services.start_ray_process
             with mock.patch.object(
                 services, "start_ray_process", lambda words, *a, **k: start(_lean(words), *a, **k)

@@ -92,7 +92,7 @@ class Turns:
                 physics.push(self._model, self._velocities[lane], self._pushes[lane])
 
     def take(self, live: np.ndarray) -> None:
-        # This loop runs in C. MuJoCo would push the interpreter out of the cache at each turn.
+        # Written so that the loop runs in C.
         turns = chain.from_iterable(map(self._turns.__getitem__, live.tolist()))
         with without_timers():
             deque(map(call, turns), 0)

@@ -1,5 +1,7 @@
 """ONNX files: their outputs, their state, their weights, and what their exporter left out."""
 
+import re
+
 import numpy as np
 import onnx
 import pytest
@@ -205,3 +207,43 @@ def test_published_robots_act_as_under_onnx_runtime(reference, robot, inputs, ou
     )
     assert bits(actions) == bits(expected)
     assert not agent.notes
+
+
+class Shaped(torch.nn.Module):
+    def __init__(self, first):
+        super().__init__()
+        self.first, self.layers = (
+            first,
+            torch.nn.Sequential(torch.nn.Linear(5, 32), torch.nn.Tanh(), torch.nn.Linear(32, 2)),
+        )
+
+    def forward(self, observation):
+        return self.layers(self.first(observation))
+
+
+@torch.jit.script_if_tracing
+def cautious(observation):
+    if observation.max() > 1e9:
+        observation = observation * 0
+    return observation
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    ("first", "why_not"),
+    [
+        (lambda x: x, None),
+        (lambda x: x - x.mean(), "a batch has other bits"),
+        (lambda x: x.reshape(1, 5), "a batch raises"),
+        (cautious, "it has branches"),
+    ],
+)
+def test_a_batch_is_one_call_only_if_each_row_keeps_its_bits(tmp_path, caplog, first, why_not):
+    agent = load(export_onnx(Shaped(first), tmp_path / "a.onnx"))
+    env = checked(agent, Noise(VECTOR, UNBOUNDED))
+    with caplog.at_level("INFO", "prt_ray"):
+        batch = agent.batch_policy(9)
+    assert why_not in caplog.text if why_not else not re.search("raises|branches", caplog.text)
+    rows = np.stack([env.reset(seed=seed)[0] for seed in range(9)])
+    rows[3] = 2e9
+    assert bits(batch(rows)) == bits(map(agent.policy(), rows))

@@ -28,6 +28,7 @@ from stable_baselines3 import SAC
 from torch import nn
 
 from prt_ray import agents
+from prt_ray.agents.formats.script_lstm import stages_of
 from prt_ray.errors import BadInput
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit")
@@ -252,3 +253,56 @@ def test_only_a_chain_of_plain_layers_is_batched_and_it_keeps_its_bits(tmp_path,
     assert bool(batch) == (kind not in ("branching", "remembering"))
     rows = np.stack([env.reset(seed=seed)[0] for seed in range(9)])
     assert not batch or bits(batch(rows)) == bits(map(agent.policy(), rows))
+
+
+class Exported(nn.Module):
+    """An LSTM actor as rsl_rl exports it."""
+
+    def __init__(self):
+        super().__init__()
+        self.normaliser, self.memory = nn.LayerNorm(5), nn.LSTM(5, 32, num_layers=2)
+        self.actor = nn.Sequential(nn.Linear(32, 32), nn.ELU(), nn.Linear(32, 2))
+        self.register_buffer("hidden", torch.zeros(2, 1, 32))
+        self.register_buffer("cell", torch.zeros(2, 1, 32))
+
+    def forward(self, observation):
+        state = self.hidden, self.cell
+        features, (hidden, cell) = self.memory(self.normaliser(observation).unsqueeze(0), state)
+        self.hidden[:] = hidden
+        self.cell[:] = cell
+        return self.actor(features.squeeze(0))
+
+
+class Tiring(Exported):
+    """It acts otherwise only late in an episode, which no short trial would show."""
+
+    def __init__(self):
+        super().__init__()
+        self.steps = 0
+
+    def forward(self, observation):
+        self.steps += 1
+        features, _ = self.memory(observation.unsqueeze(0))
+        return self.actor(features.squeeze(0) * float(self.steps < 500))
+
+
+def test_an_lstm_keeps_a_memory_for_each_lane(tmp_path):
+    agent = load(export_script(Exported(), tmp_path / "a.pt"))
+    checked(agent, free())
+    if not (together := agent.lane_policy(5)):
+        pytest.skip("on this CPU, torch's LSTM gives a batch other bits")
+    random, alone = np.random.default_rng(0), {}
+    for _ in range(40):
+        live = np.flatnonzero(random.random(5) < 0.8)
+        for lane in live:
+            if lane not in alone or random.random() < 0.15:
+                alone[lane] = agent.policy()
+                together.start(lane)
+        rows = random.normal(size=(len(live), 5)).astype(np.float32)
+        expected = [alone[lane](row) for lane, row in zip(live, rows, strict=True)]
+        assert not len(live) or bits(together.act(live, rows)) == bits(expected)
+
+
+def test_an_lstm_is_taken_apart_only_if_its_forward_does_nothing_else():
+    assert stages_of(torch.jit.script(Exported().eval()))
+    assert not stages_of(torch.jit.script(Tiring().eval()))

@@ -1,5 +1,9 @@
 """The compiled PRT sequence equals the plain NumPy one bit for bit."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,12 +11,19 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from prt_oracle import next_case, oracle
 
-from prt_ray.generators.prt import kernel
+from prt_ray.generators.prt import compiler, kernel
 from prt_ray.generators.prt.sequence import PrtSequence, power
 
 SEEDS = st.integers(0, 2**64)
 LAMBDAS = st.sampled_from([1.0, 20.0, 1e6]) | st.floats(1, 50)
 SIDES = st.sampled_from([-1, 0, 1])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def compiled():
+    """Or NumPy would be compared with itself."""
+    compiler.load()
+    assert compiler.is_done()
 
 
 def seeded(examples):
@@ -155,3 +166,27 @@ def test_compiles_without_a_cache_where_none_can_be_written():
     array = np.zeros(1)
     kernel._entry_point(namespace["fill"])(array)
     assert array[0] == 1
+
+
+@pytest.mark.parametrize("plain_cases", [1, 63, 64, 100])
+def test_the_kernel_takes_over_from_numpy_at_any_case(monkeypatch, plain_cases):
+    expected, answers = sequence(3).draw(200), iter([False] * plain_cases)
+    monkeypatch.setattr(compiler, "is_done", lambda: next(answers, True))
+    assert_array_equal(sequence(3).draw(200), expected)
+
+
+FIRST_USE = """
+import prt_ray
+from prt_ray.generators.prt import compiler, kernel
+
+cases = prt_ray.PrtSampler(3).sample(20)
+assert not kernel.extend.signatures and not compiler.is_done()
+compiler._compiling().kill()
+print(cases.tolist())
+"""
+
+
+def test_the_first_cases_after_installing_do_not_wait_for_the_compiler(tmp_path):
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    said = subprocess.check_output([sys.executable, "-c", FIRST_USE], env=variables, text=True)
+    assert said.strip() == str(sequence(3).draw(20).tolist())

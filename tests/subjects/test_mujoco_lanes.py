@@ -1,17 +1,17 @@
 """MujocoLanes against Gymnasium's own `step`, for each walking robot and its arguments."""
 
 from collections import deque
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
-import numpy as np
+import lanes_kit
 import pytest
 from support import loaded_setup
 
 from prt_ray.rollout.lanes import candidates
 from prt_ray.rollout.loaded import Request
 from prt_ray.rollout.lockstep import LockstepLoop
-from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.self_check import self_check
 from prt_ray.subjects.mujoco_env.lanes import MujocoLanes
 
@@ -45,18 +45,7 @@ def loaded_with(folder, env, dtype="float32", **settings):
     return loaded_setup(env=env, **usual | settings)
 
 
-def assert_faithful(loaded):
-    """Three lanes play eight cases. Returns their outcomes."""
-    domain, lanes = loaded.setup.domain, next(candidates(loaded, 1))()
-    assert type(lanes) is MujocoLanes
-    cases = domain.from_unit(np.random.default_rng(0).random((8, len(domain)))).tolist()
-    loop, waiting = LockstepLoop(loaded, lanes, None), deque(map(Request, range(8), cases))
-    del loop._free[:-3]
-    endings, plain = [], PlainLoop(loaded)
-    while waiting or loop.is_busy:
-        endings += loop.step(waiting)
-    assert [got.result for _, got in endings] == [plain.play(own).result for own, _ in endings]
-    return [outcome for _, outcome in endings]
+assert_faithful = partial(lanes_kit.assert_faithful, kind=MujocoLanes)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -96,3 +85,17 @@ def test_a_model_of_the_users_own_gets_the_fast_lanes(tmp_path):
 def test_actions_of_another_type_stay_in_the_plain_loop_with_no_complaint(tmp_path):
     runner, found = self_check(loaded_with(tmp_path, "Hopper-v5", "float64"))
     assert (runner.width, found.notices) == (1, [])
+
+
+def test_an_unstable_lane_takes_no_other_with_it(tmp_path):
+    loaded = loaded_with(tmp_path, "Hopper-v5", vary={"push": [0, 1e12], "push_step": 2})
+    runner, domain = self_check(loaded)[0], loaded.setup.domain
+    loop = LockstepLoop(loaded, next(candidates(loaded, 1))(), None)
+    nominal = domain.decode(domain.nominal.tolist()) | {"push_direction": 0.0}
+    cases = [list((nominal | {"push": push}).values()) for push in (0, 1e12, 0, 1e12, 1e12, 0)]
+    waiting, endings = deque(map(Request, range(6), cases)), []
+    del loop._free[:-4]
+    while waiting or loop.is_busy:
+        endings += loop.step(waiting)
+    assert sorted(own.key for own, outcome in endings if not outcome) == [1, 3, 4]
+    assert runner.plain.play(Request(1, cases[1])).verdict == "error"

@@ -10,11 +10,13 @@ import os
 import mujoco
 import numpy as np
 import pytest
+from lanes_kit import assert_faithful
 from support import ROOT, loaded_setup
 
 from prt_ray import BadInput
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
+from prt_ray.subjects.robot.lanes import RobotLanes
 
 CASES = int(os.environ.get("PRT_RAY_ROBOT_CASES", 2))
 FILES = {
@@ -169,6 +171,10 @@ def test_disturbed_cases_equal_a_separate_loop_bit_for_bit(published):
         assert final_state(loop, values, 200) == expected
         falls += expected[0] == "fail"
     print(f"{name}: {CASES} cases are equal, and {falls} of them fall")
+
+
+def test_its_lanes_and_its_batched_policy_equal_the_plain_loop(published):
+    assert_faithful(LoadedSetup(published[3].setup.changed(max_steps=100)), RobotLanes)
 
 
 def test_a_missing_entry_is_told_beside_the_policys_length(published):

@@ -124,7 +124,8 @@ class OnnxAgent(ExportedAgent):
 
         def row_by_row(values: np.ndarray) -> np.ndarray:
             rows = values.reshape(-1, *_with_rank(values.shape[1:], rank))
-            return np.array([run(wanted, {name: row})[0] for row in rows])
+            # A copy is aligned in memory as a lone row is, and the order of a sum depends on that.
+            return np.array([run(wanted, {name: row.copy()})[0] for row in rows])
 
         network = self._all_rows_at_once(name, lanes, row_by_row) or row_by_row
 

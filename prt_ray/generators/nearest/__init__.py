@@ -19,6 +19,8 @@ GAINS = (0.002, 0.25)
 MODEL_SHARE = 0.7
 EVEN_SHARE = 0.8
 """Of the random cases in few dimensions, where an even cover finds a small region sooner."""
+FIRST_CORNER_SHARE = 0.7
+"""Until a case fails. In many dimensions, only the furthest corners get beyond a distant plane."""
 
 Batch = tuple[np.ndarray, np.ndarray]
 """Offsets, and the radius that each is clipped to."""
@@ -105,6 +107,10 @@ class Nearest(RoundLearner):
             self.random.random(len(shrunk)) < 0.6, 1, self.random.uniform(0.1, 1, len(shrunk))
         )
         points = scattered(self._space, len(shrunk), self.random)
+        if not (nearest or self._cover):
+            is_corner = self.random.random(count) < FIRST_CORNER_SHARE
+            radii[is_corner] = self._space.reach
+            points[is_corner] = np.where(self._space.is_free, points, points.round())[is_corner]
         if self._cover:
             points = np.concatenate([self._cover.random(even), points])
         low, high = (

@@ -169,7 +169,7 @@ _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": 
 _part = numba.njit(forceinline=True, **_NO_WRAPPERS, **_OPTIONS)
 
 
-def _entry_point(function: Callable[..., None]) -> Callable[..., None]:
+def _entry_point(function: Callable[..., None]) -> Any:
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.

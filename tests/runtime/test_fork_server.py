@@ -1,0 +1,41 @@
+"""Workers of a private Ray are forks of one process, and must not show it."""
+
+import subprocess
+import sys
+
+SCRIPT = """
+import os, sys
+import psutil, ray
+from prt_ray.runtime.connection import Connection, Placement
+
+@ray.remote(num_cpus=0)
+class Probe:
+    def look(self):
+        import numpy
+        torch = sys.modules.get("torch")
+        return os.getppid(), bool(torch), (numpy.random.rand(), torch and torch.rand(1).item())
+
+def look(actors=[]):
+    actors.append(Probe.remote())
+    return ray.get(actors[-1].look.remote(), timeout=60)
+
+with Connection(Placement(1)) as connection:
+    connection.join()
+    look()  # It may have been forked already.
+    connection.preload(["no_such_module", "torch"])
+    look()
+    (server, is_loaded, first), (same, _, second) = look(), look()
+    assert server == same and is_loaded
+    assert first[0] != second[0] and first[1] != second[1]
+
+    assert psutil.Process(server) in psutil.Process().children(recursive=True)
+    psutil.Process(server).kill()
+    while psutil.Process(server).status() != psutil.STATUS_ZOMBIE:
+        pass
+    parent, is_loaded, _ = look()
+    assert psutil.Process(parent).name() == "raylet" and not is_loaded
+"""
+
+
+def test_workers_share_imports_but_no_random_stream_and_start_without_the_server_too():
+    subprocess.run([sys.executable, "-c", SCRIPT], check=True, timeout=180)
