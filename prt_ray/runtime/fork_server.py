@@ -15,7 +15,8 @@ from contextlib import suppress
 
 SOCKET, WORKER_SCRIPT = "PRT_RAY_FORK_SOCKET", "PRT_RAY_WORKER_SCRIPT"
 """The environment variables that tell that stand-in where the server and Ray's script are."""
-EVERY_ACTORS_MODULES = ["prt_ray.runtime.worker", "prt_ray.runtime.coordinator"]
+EVERY_ACTORS_MODULES = ["prt_ray.runtime.worker", "prt_ray.runtime.backlog"]
+"""None may declare an actor. Before Ray 2.61, all forks would then draw the same random ids."""
 MOST_WAITING = 1024
 
 
@@ -59,15 +60,21 @@ def _serve(listener: socket.socket) -> dict:
     os.dup2(2, 1)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that an ended worker leaves no zombie
     _import(EVERY_ACTORS_MODULES)
+    wanted: list[str] = []
+    has_forked = False
     while True:
         with listener.accept()[0] as client, client.makefile("rb") as stream:
             request = json.load(stream)
         if "modules" in request:
-            _import(request["modules"])
-        elif not os.fork():
+            wanted += request["modules"]
+        elif os.fork():
+            has_forked = True
+        else:
             listener.close()
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
             return request
+        if has_forked:  # The first becomes the central actor, which should not wait for them.
+            _import(wanted)
 
 
 def _import(modules: list[str]) -> None:

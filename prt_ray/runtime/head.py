@@ -16,6 +16,7 @@ import time
 import traceback
 from collections.abc import Container
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -48,12 +49,7 @@ def main(cores: int, folder: str) -> None:
     threading.Thread(target=_end_with_input, args=[folder], daemon=True).start()
     try:
         _raise_limits()
-        gc.disable()  # It would take a fifth of the time that the imports do.
-        import ray
-
-        workers = os.path.join(os.path.dirname(ray.__file__), "_private", "workers")
-        fork_server.start(folder, os.path.join(workers, "default_worker.py"))
-        gc.enable()
+        _start_fork_server(folder)
         node = _start_with_retries(cores, folder)
         print(node.gcs_address, flush=True)
         while not node.dead_processes():
@@ -76,6 +72,17 @@ def _raise_limits() -> None:
         if soft != resource.RLIM_INFINITY and soft < wanted:
             with suppress(ValueError, OSError):  # doctor reports a limit that stays too low
                 resource.setrlimit(kind, (wanted, hard))
+
+
+def _start_fork_server(folder: str) -> None:
+    gc.disable()  # It would take a fifth of the time that the imports do.
+    # Ray before 2.61 reads these when it is imported. A worker may serve any job, and ends with
+    # this process, which ends with the raylet.
+    with mock.patch.dict(os.environ, RAY_JOB_ID="ffffffff", RAY_RAYLET_PID=str(os.getpid())):
+        import ray
+    script = Path(ray.__file__).parent / "_private" / "workers" / "default_worker.py"
+    fork_server.start(folder, str(script))
+    gc.enable()
 
 
 def _start_with_retries(cores: int, folder: str) -> Any:

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+from prt_ray.runtime.fork_server import EVERY_ACTORS_MODULES
+
 SCRIPT = """
 import os, sys
 import psutil, ray
@@ -35,6 +37,16 @@ with Connection(Placement(1)) as connection:
     parent, is_loaded, _ = look()
     assert psutil.Process(parent).name() == "raylet" and not is_loaded
 """
+
+
+def test_the_server_draws_none_of_rays_random_ids():
+    code = f"""
+import ray
+ray.actor._make_actor = None
+for name in {EVERY_ACTORS_MODULES}:
+    __import__(name)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_workers_share_imports_but_no_random_stream_and_start_without_the_server_too():
