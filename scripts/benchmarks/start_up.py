@@ -1,12 +1,14 @@
 """How soon a whole command answers, and what a worker weighs, against release 0.1.0."""
 
 import os
+import pty
 import signal
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -43,10 +45,19 @@ def one_case() -> Repeat:
 
 def first_fall() -> Repeat:
     def seconds(**variables: str) -> float:
-        started = time.perf_counter()
-        with _launched(["humanoid-wide"], variables) as launch:
-            assert any("fell after" in line for line in launch.stdout), "it showed no fall"
-            return time.perf_counter() - started
+        # In a terminal, since 0.1.0 writes no failure to a pipe until it ends.
+        screen, terminal = pty.openpty()
+        started, variables = time.perf_counter(), variables | {"TERM": "xterm", "COLUMNS": "120"}
+        with (
+            open(screen, errors="replace") as shown,
+            open(terminal, "w") as output,
+            _launched(["humanoid-wide"], variables, output),
+        ):
+            output.close()
+            assert any("fell after" in line for line in shown), "it showed no fall"
+            elapsed = time.perf_counter() - started
+            threading.Thread(target=_drain, args=[os.dup(screen)], daemon=True).start()
+        return elapsed
 
     old, name = _release().name, "the first fall on screen / the same in 0.1.0"
     return lambda: [Ratio(name, seconds(), seconds(PYTHONPATH=old), "s")]
@@ -85,8 +96,10 @@ def worker_memory() -> Repeat:
 
 
 @contextmanager
-def _launched(words: Any, variables: dict[str, str]) -> Iterator[subprocess.Popen]:
-    options = {"env": os.environ | variables, "stderr": subprocess.STDOUT}
+def _launched(
+    words: Any, variables: dict[str, str], output: Any = subprocess.PIPE
+) -> Iterator[subprocess.Popen]:
+    options = {"env": os.environ | variables, "stdout": output, "stderr": subprocess.STDOUT}
     with (
         tempfile.TemporaryDirectory() as folder,
         start("launch", *words, "--out", folder, **options) as launch,
@@ -96,6 +109,12 @@ def _launched(words: Any, variables: dict[str, str]) -> Iterator[subprocess.Pope
         finally:
             launch.send_signal(signal.SIGINT)
             launch.communicate()
+
+
+def _drain(descriptor: int) -> None:
+    """A full terminal would block the launch as it ends."""
+    with suppress(OSError), open(descriptor, "rb") as screen:
+        screen.read()
 
 
 def _seconds(words: Any, **variables: str) -> float:

@@ -46,7 +46,7 @@ MIXED = Domain({"a": Real(0, 1, nominal=0), "n": Integer(0, 9), "c": Categorical
     ],
 )
 def test_it_estimates_a_rare_rate(margin, domain, shows_margin, truth):
-    played = play("importance", domain, margin, 1500, shows_margin, lag=32)
+    played = play("importance", domain, margin, 2500, shows_margin, lag=32)
     mean, error = estimate(played)
     assert abs(mean - truth) < 3.5 * error < truth
     weighted = ~np.isnan(played.weights)

@@ -3,6 +3,7 @@
 import pickle
 import sys
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -96,7 +97,7 @@ def test_a_silent_head_or_a_lost_node_ends_the_run(monkeypatch, signal, message)
 
     monkeypatch.setattr(Client, "_start_thread", start)
     monkeypatch.setattr(client, "HEAD_PATIENCE_S", 0.05)
-    joined = Client(SimpleNamespace(is_borrowed=True, is_private=False, require_alive=lambda: None))
+    joined = Client(mock.Mock(is_borrowed=True, is_private=False), [])
     with pytest.raises(RunAborted, match=message):
         for _ in range(100):
             joined.receive(0.01)

@@ -184,3 +184,8 @@ def test_a_wrapper_that_both_the_agent_and_the_campaign_name_is_said(tmp_path):
     for wrapper, notes in (("FlattenObservation", 1), ("RecordEpisodeStatistics", 0)):
         loaded = loaded_setup("cartpole", agent=str(tmp_path / "zoo"), wrappers=[wrapper])
         assert ["applied twice" in note for note in loaded.agent.notes] == [True] * notes
+
+
+def test_an_oracle_that_cannot_fire_is_refused_also_when_an_old_run_is_launched_again():
+    with pytest.raises(BadInput, match="no_such_key"):
+        setup_of("cartpole", behave_as="0.1.0", fail_when="info.no_such_key")

@@ -54,7 +54,9 @@ def test_a_normal_run_prints_progress_a_summary_and_nothing_else(humanoid):
     run, done = humanoid
     oracle = status(run)["oracle"]
     progress = [line for line in done.stderr.splitlines() if line != oracle]
-    assert all(line.startswith(f"{run} (humanoid-wide, prt") for line in progress)
+    assert all(
+        line.startswith((f"{run} (humanoid-wide, prt", "Found a failure")) for line in progress
+    )
     assert done.stdout.startswith("Finished") and f"prt-ray triage {run}" in done.stdout
     assert cli("status", run).stdout == done.stdout
 

@@ -18,13 +18,14 @@ from prt_ray.cli.summary import next_steps
 from prt_ray.domain import Categorical, Domain, Real, Seed
 from prt_ray.errors import LockstepDiffers
 from prt_ray.records import ERROR, FAIL, PASS, Case, Outcome
+from prt_ray.runtime.connection import Connection
 from prt_ray.setup import CASES
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import ABORTED, FINISHED, RUNNING, STOPPED, Run
 from prt_ray.store.status import read_status
 from prt_ray.store.widening import wider_box
 from prt_ray.store.writer import Writer
-from prt_ray.workflows import launch, session
+from prt_ray.workflows import session
 from prt_ray.workflows.campaign_task import CampaignTask
 from prt_ray.workflows.plan import campaign_from
 
@@ -150,10 +151,11 @@ def retry(source=CORNER, **flags):
 def no_ray(monkeypatch):
     """A retry that would go on playing raises LookupError."""
 
-    def refuse(placement):
-        raise LookupError("Ray would start")
+    def refuse(connection):
+        raise LookupError("Ray would be used")
 
-    monkeypatch.setattr(launch, "Connection", refuse)
+    monkeypatch.setattr(Connection, "_start_private", lambda connection: None)
+    monkeypatch.setattr(Connection, "__enter__", refuse)
 
 
 def test_a_retry_repeats_a_failed_check(no_ray):
