@@ -32,7 +32,10 @@ class CampaignDisplay(Progress):
         if activity.remaining_s is not None:
             parts.append(f"{duration(activity.remaining_s)} left")
         latest = [styled(f"  {failure_line(found)}", "red") for found in failures[-MOST_SHOWN:]]
-        details = (styled("Latest failures", "dim"), *latest) if latest else ()
+        heading = "Latest failures"
+        if activity.unstored_failures:
+            heading += " (each is counted once the cases before it have ended)"
+        details = (styled(heading, "dim"), *latest) if latest else ()
         done, total = (status.cases, status.planned)
         if not total:
             done, total = status.failures, status.max_failures

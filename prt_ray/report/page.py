@@ -32,6 +32,9 @@ def write_report(run: Run) -> list[str]:
     telling = [association for association in found if association.matters]
     finding = findings(run, status, sample, found, triage)
     opening = rules(triage) if triage else []
+    has_rule = bool(triage and triage.survey and triage.survey.rules)
+    if opening and telling and not has_rule:
+        opening.insert(1, _strongest(sample, telling[0]))
     recorded = scenes.load(run, triage.shrunk) if triage else {}
     mattering = _mattering(sample, telling, triage)
     planes = figures.planes(sample, found) if len(sample.judged) else []
@@ -41,7 +44,7 @@ def write_report(run: Run) -> list[str]:
         status=status,
         finding=finding,
         rules=opening,
-        has_rule=bool(triage and triage.survey and triage.survey.rules),
+        has_rule=has_rule,
         scenes=recorded,
         frames_of=of_scenes.frames,
         traces_of=of_scenes.traces,
@@ -73,6 +76,14 @@ def write_report(run: Run) -> list[str]:
     )
     run.save(REPORT, page)
     return [*opening, *finding]
+
+
+def _strongest(sample: Sample, association: Association) -> str:
+    least, most = shares.extremes(sample, association.index)
+    return (
+        f"Failure goes most with {association.name}. Of the run's own cases, it fails in {most}, "
+        f"against {least}."
+    )
 
 
 def _mattering(sample: Sample, telling: list[Association], triage: Triage | None) -> list[int]:

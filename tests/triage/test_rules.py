@@ -14,6 +14,7 @@ from prt_ray.triage.findings import rules
 from prt_ray.triage.results import Triage
 from prt_ray.triage.rules import clearing
 from prt_ray.triage.rules.box import Box, in_order
+from prt_ray.triage.rules.fitting import likeliest_box
 
 MIXED = in_order(
     Domain(
@@ -113,3 +114,8 @@ def test_a_cleared_box_holds_its_own_draws_and_no_failure(seed, count, margin):
         uniform = Box.whole(MIXED).draw(4000, random)
         assert box.holds(uniform).mean() == pytest.approx(box.volume, abs=0.04)
     assert box or count > 3
+
+
+def test_a_bound_that_rounds_to_the_end_of_its_range_is_no_rule():
+    cases = np.concatenate([np.linspace(0, 0.0004, 100), np.linspace(0.0005, 1, 100)])[:, None]
+    assert likeliest_box(Domain({"a": Real(0, 1)}), cases, cases[:, 0] > 0.00045) is None

@@ -48,7 +48,8 @@ def likeliest_box(domain: Domain, cases: np.ndarray, failed: np.ndarray) -> Box 
     low, high = np.zeros(len(domain)), np.ones(len(domain))
     for column, side, value in best:
         (low if side == LOW else high)[columns[column]] = value
-    return Box.of_unit(domain, low, high).rounded(keeping=cases[failed])
+    box = Box.of_unit(domain, low, high).rounded(keeping=cases[failed])
+    return box if len(box.narrowed) else None  # Rounding can move a bound to the range's end.
 
 
 class _Fit:
