@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 import gymnasium as gym
+import mujoco
 import numpy as np
 import torch
 from stable_baselines3 import PPO
@@ -14,11 +15,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import prt_ray
 
-ENVS, ORDINARY_ENVS, STEPS = 32, 12, 512
+ENVS, ORDINARY_ENVS, STEPS = 32, 10, 512
 CRITIC_ROUNDS, ROUNDS = 5, 25
 SHORT_EPISODE = 200
 """The falls come early, and short episodes give many more starts to learn from."""
-ANCHOR = 0.3
+ANCHOR = 0.1
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("run", type=Path)
@@ -30,9 +31,25 @@ given.out.mkdir()
 torch.set_num_threads(1)
 
 
+class Turned(gym.Wrapper):
+    """Turns the walking robot now and then, so that it learns to hold its heading.
+
+    Fine-tuning otherwise lets the heading drift, until the robot falls late in an episode.
+    """
+
+    def step(self, action: np.ndarray) -> tuple:
+        data, random = self.unwrapped.data, self.np_random
+        if data.time > 2 and random.random() < 1 / 150:
+            half = random.uniform(-0.4, 0.4) / 2
+            turn = np.array([np.cos(half), 0, 0, np.sin(half)])
+            mujoco.mju_mulQuat(data.qpos[3:7], turn, data.qpos[3:7].copy())
+            mujoco.mju_rotVecQuat(data.qvel[:3], data.qvel[:3].copy(), turn)
+        return self.env.step(action)
+
+
 def make_env(index: int) -> gym.Env:
     if index < ORDINARY_ENVS:  # The run's own episodes may be cut short.
-        return gym.make("Humanoid-v4")
+        return Turned(gym.make("Humanoid-v4"))
     if given.control:
         return gym.make("Humanoid-v4", SHORT_EPISODE, reset_noise_scale=0.033)
     return gym.wrappers.TimeLimit(prt_ray.training_env(given.run, share=1), SHORT_EPISODE)
@@ -52,7 +69,7 @@ model.policy.load_state_dict(actor, strict=False)
 
 
 def keep_old_gait(*_: object) -> None:
-    """Without this pull towards the old actor, the new one falls late in ordinary episodes."""
+    """A pull towards the old actor in ordinary episodes, where it was already good."""
     # While PPO trains, its buffer holds one environment's steps after another's.
     ordinary = torch.as_tensor(model.rollout_buffer.observations[: ORDINARY_ENVS * STEPS])
     seen = ordinary[torch.randint(len(ordinary), (1024,))]
