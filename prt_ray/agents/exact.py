@@ -65,7 +65,8 @@ def _product_per_row(layer: nn.Linear, lanes: int, padding: int) -> Layer:
 def _agrees(form: Layer, rows: torch.Tensor, expected: torch.Tensor, lanes: int) -> bool:
     """Whether it gives the expected bits at every batch size."""
     for count in range(1, lanes + 1):
-        got = torch.cat([form(batch.clone()) for batch in rows.split(count)])
-        if not torch.equal(got.view(torch.int32), expected.view(torch.int32)):
+        batches = rows[: max(count, _PROBE_ROWS)].split(count)
+        got = torch.cat([form(batch.clone()) for batch in batches])
+        if not torch.equal(got.view(torch.int32), expected[: len(got)].view(torch.int32)):
             return False
     return True

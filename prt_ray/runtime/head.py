@@ -28,6 +28,11 @@ OBJECT_STORE_BYTES = 256 * 2**20
 MOST_STARTS = 3
 WANTED_LIMIT = 65_536
 """Of open files, and of threads. It is enough for the most workers that one may ask for."""
+QUICK_RETRIES = {
+    # The raylet often asks for its object store a moment too soon, and would then sleep a second.
+    "RAY_raylet_client_connect_timeout_milliseconds": "20",
+    "RAY_raylet_client_num_connect_attempts": "500",
+}
 HELPERS_PORTS = (
     "metrics_agent_port",
     "metrics_export_port",
@@ -49,6 +54,7 @@ def main(cores: int, folder: str) -> None:
     threading.Thread(target=_end_with_input, args=[folder], daemon=True).start()
     try:
         _raise_limits()
+        os.environ.update(QUICK_RETRIES)
         _start_fork_server(folder)
         node = _start_with_retries(cores, folder)
         print(node.gcs_address, flush=True)

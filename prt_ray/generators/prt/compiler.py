@@ -4,6 +4,7 @@ Numba compiles it once for each installation, which takes a quarter of a minute.
 another process, and until then the same cases come from plain NumPy.
 """
 
+import os
 import subprocess
 import sys
 import time
@@ -69,7 +70,11 @@ def _compiling() -> subprocess.Popen[bytes] | None:
             nowhere: dict[str, Any] = dict.fromkeys(
                 ("stdin", "stdout", "stderr"), subprocess.DEVNULL
             )
-            code = f"import os; os.nice(19); import {__name__} as compiler; compiler.load()"
-            return subprocess.Popen([sys.executable, "-P", "-c", code], **nowhere)
+            code = f"import {__name__} as compiler; compiler.load()"
+            process = subprocess.Popen([sys.executable, "-P", "-c", code], **nowhere)
+            # It gets the time that workers leave, which is all of it once they wait for cases.
+            with suppress(AttributeError, OSError):
+                os.sched_setscheduler(process.pid, os.SCHED_IDLE, os.sched_param(0))
+            return process
     load()
     return None
