@@ -33,8 +33,10 @@ def start(folder: str, worker_script: str) -> None:
         if not os.fork():
             try:
                 _become_worker(**_serve(listener))
+            except Exception:
+                sys.excepthook(*sys.exc_info())
             finally:
-                os._exit(1)
+                os._exit(1)  # Never back into the head's own code.
 
 
 def preload(folder: str, modules: list[str]) -> None:
