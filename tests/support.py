@@ -71,3 +71,10 @@ def setup_of(source=None, **settings):
 
 def loaded_setup(source=None, **settings):
     return LoadedSetup(setup_of(source, **settings))
+
+
+def published_robot(name):
+    """The model and the policy of a robot in configs/robots/, among the reference files."""
+    flat_terrain = "scene_mjx_feetonly_flat_terrain.xml", "policy.onnx"
+    files = {"g1": flat_terrain, "go1": flat_terrain, "h1": ("scene.xml", "motion.pt")}[name]
+    return [REFERENCE / "robots" / name / file for file in files]

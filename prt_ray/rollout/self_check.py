@@ -108,19 +108,20 @@ def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner,
         notices.append(IGNORES_CASE if is_own_case else ALL_ALIKE)
     plain.close()
 
-    make_lockstep = None
+    make_lockstep, whole_s = None, _whole_episode_s(loaded, [outcomes[p.key] for p in sound])
     if obstacle := _obstacle_to_lockstep(loaded, bool(sound), repeats):
         log.info("Lockstep is not used, because %s.", obstacle)
     elif shared.changed:
         notices.append(SHARES_STATE.format(listed(list(shared.changed), 3)))
-    elif not (make_lockstep := _faithful_lockstep(loaded, sound, outcomes)) and loaded.is_batched:
-        notices.append(NOT_FAITHFUL)
+    else:
+        make_lockstep = _faithful_lockstep(loaded, sound, outcomes, whole_s)
+        if not make_lockstep and loaded.is_batched:
+            notices.append(NOT_FAITHFUL)
 
     # An error's words may hold an address or a path, which differ between machines.
     hashed = [o.result if o.was_judged else o.verdict for o in outcomes.values()]
     canary = hashlib.sha256(repr(hashed).encode()).hexdigest()[:32] if repeats else None
     episode_s = max((outcomes[probe.key].duration_s for probe in sound), default=0.0)
-    whole_s = episode_s * max(loaded.max_steps / (_probe_steps(loaded) or limits.STEPS), 1)
     runner = EpisodeRunner(loaded, make_lockstep, episode_s, whole_s)
     fingerprint = Fingerprint(library_versions(), canary, probe_seed)
     return runner, SelfCheck(fingerprint, loaded.agent.description, runner.width, notices)
@@ -132,6 +133,13 @@ def _probe_steps(loaded: LoadedSetup) -> int | None:
     if loaded.setup.is_custom or loaded.campaign.vary or not isinstance(subject, BuiltInSubject):
         return None
     return subject.probe_steps
+
+
+def _whole_episode_s(loaded: LoadedSetup, judged: list[Outcome]) -> float:
+    """About how long the plain loop takes for an episode that is not cut short as a probe is."""
+    step_s = min((outcome.duration_s / (outcome.steps or 1) for outcome in judged), default=0.0)
+    steps = max((outcome.steps or 1 for outcome in judged), default=0)
+    return step_s * (loaded.max_steps if _probe_steps(loaded) else steps)
 
 
 def _probes(loaded: LoadedSetup, seed: int) -> list[Request]:
@@ -184,11 +192,8 @@ def _obstacle_to_lockstep(loaded: LoadedSetup, has_result: bool, repeats: bool) 
 
 
 def _faithful_lockstep(
-    loaded: LoadedSetup, probes: list[Request], expected: dict[int, Outcome]
+    loaded: LoadedSetup, probes: list[Request], expected: dict[int, Outcome], episode_s: float
 ) -> Callable[[], LockstepLoop] | None:
-    step_s = min(expected[p.key].duration_s / (expected[p.key].steps or 1) for p in probes)
-    steps = max(expected[probe.key].steps or 1 for probe in probes)
-    episode_s = step_s * (loaded.max_steps if _probe_steps(loaded) else steps)
     policy_for = cache(loaded.agent.lane_policy)  # building one tries every batch size
     for make_lanes in lanes.candidates(loaded, episode_s):
 

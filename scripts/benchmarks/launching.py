@@ -61,7 +61,7 @@ def timed_launch(
         elif status.activity.workers == workers:
             ready = now
         if ready and interlude and now - resumed >= TURN_S:
-            processes[:] = processes or _workers()
+            processes[:] = processes or running_workers()
             paused_s += _suspending(processes, interlude)
             resumed = time.time()
 
@@ -72,7 +72,7 @@ def timed_launch(
         return Timed(prt_ray.open_run(folder), ready - began, playing_s, ready, ready - first_ready)
 
 
-def _workers() -> list[psutil.Process]:
+def running_workers() -> list[psutil.Process]:
     family = psutil.Process().children(recursive=True)
     found = [child for child in family if " ".join(child.cmdline()).startswith("ray::Worker")]
     assert found, "a worker that ran on during an interlude would get that time for free"

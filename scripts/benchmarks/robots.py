@@ -9,7 +9,7 @@ from typing import Any
 
 import mujoco
 import numpy as np
-from support import REFERENCE, ROOT, loaded_setup
+from support import ROOT, loaded_setup, published_robot
 
 from benchmarks import Ratio, Repeat
 from benchmarks.launching import timed_launch
@@ -19,15 +19,11 @@ from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.subjects.simulators import without_timers
 
-FILES = {
-    "g1": ("scene_mjx_feetonly_flat_terrain.xml", "policy.onnx"),
-    "h1": ("scene.xml", "motion.pt"),
-}
 CASES = 320
 
 
 def settings_of(name: str) -> dict[str, Any]:
-    model, policy = (REFERENCE / "robots" / name / file for file in FILES[name])
+    model, policy = published_robot(name)
     if not policy.exists():
         raise FileNotFoundError(f"{policy} is missing. Set PRT_RAY_REFERENCE.")
     return {

@@ -13,11 +13,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import psutil
 from support import ROOT, start
 
 from benchmarks import Ratio, Repeat
 from benchmarks.agents import exported
+from benchmarks.launching import running_workers
 from prt_ray import agents
 
 RELEASE = "f4ff834"
@@ -81,8 +81,7 @@ def worker_memory() -> Repeat:
         with _launched(["humanoid", "--workers", 1, *words], variables) as launch:
             assert any("1 worker" in line for line in launch.stdout), "no worker started"
             time.sleep(WEIGHED_AFTER_S)
-            family = psutil.Process(launch.pid).children(recursive=True)
-            (worker,) = (p for p in family if " ".join(p.cmdline()).startswith("ray::Worker"))
+            (worker,) = running_workers()
             return worker.memory_info().rss / 2**20
 
     def repeat(_keep: object = scratch) -> list[Ratio]:

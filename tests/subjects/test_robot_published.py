@@ -11,7 +11,7 @@ import mujoco
 import numpy as np
 import pytest
 from lanes_kit import assert_faithful
-from support import ROOT, loaded_setup
+from support import ROOT, loaded_setup, published_robot
 
 from prt_ray import BadInput
 from prt_ray.rollout.loaded import LoadedSetup, Request
@@ -19,11 +19,6 @@ from prt_ray.rollout.plain import PlainLoop
 from prt_ray.subjects.robot.lanes import RobotLanes
 
 CASES = int(os.environ.get("PRT_RAY_ROBOT_CASES", 2))
-FILES = {
-    "g1": ("scene_mjx_feetonly_flat_terrain.xml", "policy.onnx"),
-    "go1": ("scene_mjx_feetonly_flat_terrain.xml", "policy.onnx"),
-    "h1": ("scene.xml", "motion.pt"),
-}
 METRES = {"g1": 5.80, "go1": 4.95, "h1": 4.41}
 DISTURBANCES = {
     "start": True,
@@ -38,10 +33,10 @@ DISTURBANCES = {
 }
 
 
-@pytest.fixture(scope="module", params=FILES)
+@pytest.fixture(scope="module", params=METRES)
 def published(request, reference):
     name = request.param
-    model, policy = (str(reference / "robots" / name / file) for file in FILES[name])
+    model, policy = map(str, published_robot(name))
     config = ROOT / "configs" / "robots" / f"{name}.toml"
     settings = {"agent": policy, "robot": {"model": model}, "vary": DISTURBANCES, "max_steps": 500}
     return name, model, policy, loaded_setup(config, **settings)

@@ -70,8 +70,7 @@ class LstmLanes(LanePolicy):
         for layer in self._before:
             values = layer(values)
         memory = tuple(torch.tensor(self._memory.take(live, axis=2)))
-        with torch.no_grad(), torch.jit.optimized_execution(False):
-            values, memory = self._method(values.reshape(1, len(live), -1), memory)
+        values, memory = self._method(values.reshape(1, len(live), -1), memory)
         self._memory[:, :, live] = torch.stack(memory).numpy()
         values = values.reshape(len(live), 1, -1)
         for layer in self._after:

@@ -115,14 +115,15 @@ class TorchScriptAgent(ExportedAgent):
     def lane_policy(self, lanes: int) -> LanePolicy | None:
         if not (self._inputs and (stages := stages_of(self._module))):
             return super().lane_policy(lanes)
+        stages = stages._replace(method=partial(_call, stages.method))
         prepare = partial(self._prepare, batch=True)
         try:
             policy = LstmLanes(stages, self._inputs, lanes, prepare, self._to_actions)
             if self._keeps_the_bits(policy, self._inputs, lanes):
                 return policy
-        except (RuntimeError, torch.jit.Error) as error:
+            log.info("The LSTM is not batched, since that gives other bits.")
+        except RuntimeError as error:
             log.info("The LSTM does not run on a batch: %s", error)
-        log.info("The LSTM is not batched, since that gives other bits.")
         return None
 
     def _keeps_the_bits(self, policy: LstmLanes, inputs: int, lanes: int) -> bool:
