@@ -14,59 +14,14 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+import inputs
 import typer
 
 import prt_ray
 from prt_ray.cli import app
 from prt_ray.runtime.connection import Connection, Placement
 
-SOURCE = """
-from pathlib import Path
-
-import numpy as np
-
-from prt_ray import Categorical, Integer, Real, Subject
-
-
-class WeakCar(Subject):
-    env_id = "MountainCar-v0"
-    domain = {
-        "position": Real(-0.9, -0.1, prior="middle"),
-        "engine": Categorical(["high", "medium", "low"], prior="low"),
-        "load": Integer(0, 3),
-    }
-
-    def reset(self, env, case, seed):
-        env.reset(seed=seed)
-        forces = Path(__file__).with_name("forces.txt").read_text().split()
-        force = float(forces[self.domain["engine"].choices.index(case["engine"])])
-        env.unwrapped.force = force / (1 + case["load"] / 10)
-        env.unwrapped.state = (case["position"], 0.0)
-        return np.array(env.unwrapped.state, dtype=np.float32)
-
-    def is_valid(self, case):
-        return case["load"] < 3 or case["engine"] != "low"
-
-    def failure(self, episode):
-        return None if episode.terminated else "too slow"
-
-
-def rock(observation):
-    return 2 if observation[1] > 0 else 0
-
-
-def coast(observation):
-    return 2 if observation[1] > 0.002 else 1
-
-
-def balance(observation):
-    return int(3 * observation[2] + observation[3] > 0)
-
-
-def limp(observation):
-    return np.zeros(3 if len(observation) == 11 else 17)
-"""
-RUNS = {
+FIRST_RUNS = {
     "prt": ("cartpole", 100),
     "guided": ("cartpole --agent own.py:balance --generator guided", 40),
     "map-elites": ("cartpole --agent own.py:balance --generator map-elites", 120),
@@ -75,7 +30,32 @@ RUNS = {
     "hopper": ("--env Hopper-v5 --agent own.py:limp", 6),
     "humanoid": ("humanoid --agent own.py:limp --set width=0.7 --set max_steps=30", 8),
 }
+"""Those that release 0.1.0 could play. Each has its words for `launch`, and its cases."""
+BALANCE = "cartpole --agent own.py:balance --set max_steps=60"
+WIND = "--set env_args.enable_wind=true --set vary.env_args.wind_power=[0,10] --set max_steps=20"
+RUNS = FIRST_RUNS | {
+    "vary": ("vary.toml", 10),
+    "robot": ("stool.toml", 6),
+    "nearest": (f"{BALANCE} --generator nearest --set widen=4 --set lag=16", 150),
+    "importance": (f"{BALANCE} --generator importance --set widen=4 --set lag=16", 400),
+    "rules": (f"{BALANCE} --generator random --set domain.angle.high=0.3", 150),
+    "wind": (f"lunar-lander --generator nearest --set widen=3 --set lag=8 {WIND}", 20),
+    "seeds": ("--env CartPole-v1 --set subject=gymnasium --agent scores.pt", 5),
+    "own-env": ("--env worlds:Own-v0 --agent mlp.onnx", 5),
+}
+WRONG_RUNS = {
+    "windy": "--env worlds:Windy-v0 --agent own.py:limp",
+    "welded": "--env worlds:Welded-v0 --agent own.py:limp --set fail_when=terminated "
+    "--set vary.mass=[0.9,1.1]",
+    "padded": "padded.toml",
+    "softmax": "cartpole --agent softmax.pt",
+    "lstm": "--env Hopper-v5 --agent lstm.onnx",
+    "timed": "--env Hopper-v5 --agent timed-agent",
+    "ant": "--agent ant-agent --set max_steps=20 --set env_args.use_contact_forces=true",
+}
+"""Release 0.2.0 gave these wrong results."""
 STUDY = "study --env MountainCar-v0 --agent own.py:coast --budget 40 --out study --repeats"
+NOISY_STUDY = "study vary.toml --budget 6 --out noisy-study --repeats"
 
 
 def command(line):
@@ -106,17 +86,27 @@ def interface():
     for line in ("status prt", "replay prt 0", "diff prt prt"):
         keys = json.loads(command(f"{line} --json")[1])
         lines += [f"key {line.split()[0]} {key}" for key in keys]
+    if Path("importance").exists():
+        for key, part in json.loads(command("status importance --json")[1]).items():
+            if isinstance(part, dict):
+                lines += [f"key status {key}.{inner}" for inner in part]
+        lines += [f"key rules {key}" for key in json.loads(Path("rules/rules.json").read_text())[0]]
     lines += [f"setting {key}" for key in prt_ray.campaign.settings.Campaign.known()]
     return set(lines)
 
 
 def record():
-    Path("own.py").write_text(SOURCE)
-    Path("forces.txt").write_text("0.0012 0.001 0.0007\n")
+    inputs.write()
     for name, (words, cases) in RUNS.items():
         assert command(f"launch {words} --cases {cases} --out {name} --workers 1")[0] == 0
+    for name, words in WRONG_RUNS.items():
+        assert command(f"launch {words} --cases 3 --out {name} --workers 1")[0] == 0
     command("triage prt --budget 300 --workers 1")
-    command(f"{STUDY} 2 --workers 1")
+    command("triage rules --budget 3000 --workers 1")
+    command("generate vary.toml --cases 5 --out cases.csv")
+    assert command("launch vary.toml --from-file cases.csv --out listed --workers 1")[0] == 0
+    for study in (STUDY, NOISY_STUDY):
+        command(f"{study} 2 --workers 1")
     Path("interface.txt").write_text("\n".join(sorted(interface())) + "\n")
     shutil.copytree(".", "../stored", ignore=shutil.ignore_patterns("report.html", "__pycache__"))
 
@@ -124,8 +114,10 @@ def record():
     for name, (_, cases) in RUNS.items():
         assert command(f"resume {name} --cases {2 * cases} --workers 1")[0] == 0
         shutil.copytree(f"{name}/results", f"../continued/{name}")
-    command(f"{STUDY} 3 --workers 1")
+    for study in (STUDY, NOISY_STUDY):
+        command(f"{study} 3 --workers 1")
     shutil.copy("study/first_failure.parquet", "../continued")
+    shutil.copytree("noisy-study/runs", "../continued/noisy-study")
 
 
 if __name__ == "__main__":
