@@ -14,6 +14,7 @@ from prt_ray.subjects.lanes import SimulationError
 from prt_ray.subjects.simulators import copier, without_timers
 from prt_ray.subjects.vary import physics
 from prt_ray.subjects.vary.conditions import Conditions
+from prt_ray.subjects.vary.model_changes import Changed, ModelChanges, changes_model
 
 # All that the next step depends on, the solver's warm start included.
 STATE = int(mujoco.mjtState.mjSTATE_INTEGRATION)
@@ -43,8 +44,8 @@ class Turns:
         self._velocities, warnings = self.columns("QVEL"), data.warning.number
         self._warned = np.zeros((width, len(warnings)), warnings.dtype)
         self.is_unstable = np.zeros(width, bool)
-        self._changes = physics.ModelChanges(model)
-        self._changed: list[physics.Changed] = [{} for _ in range(width)]
+        self._changes = ModelChanges(model)
+        self._changed: list[Changed] = [{} for _ in range(width)]
         self._push_steps = np.full(width, -1)
         self._pushes: dict[int, dict[str, Any]] = {}
 
@@ -70,7 +71,7 @@ class Turns:
     def begin(self, lane: int, conditions: Conditions) -> None:
         """Enter for a new episode. The caller then resets the simulation, and calls `leave`."""
         varied = conditions.varied
-        if physics.changes_model(varied):
+        if changes_model(varied):
             known = self._changes.count
             self._changes.apply(conditions)
             self._changed[lane] = self._changes.changed()
