@@ -51,6 +51,13 @@ class Agent(ABC):
                     "wrapper."
                 )
 
+    def earlier_fault(self, env: gym.Env) -> str | None:
+        """A sentence on how releases up to 0.2.0 misplayed this agent; None if they did not.
+
+        It comes after `check(env)`, and may reset and step `env`.
+        """
+        return None
+
     @abstractmethod
     def policy(self) -> Policy:
         """The deterministic policy for one episode, with a fresh memory."""

@@ -1,17 +1,20 @@
 """What bare networks share. Their files do not know the spaces, so the environment gives them."""
 
+import copy
 import logging
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from prt_ray.agents import batch_axis
 from prt_ray.agents.lanes import Policy
 from prt_ray.agents.saved import SavedAgent
-from prt_ray.agents.spaces import action_bounds, describe_space, misfit, parts_of, wrapper_hint
+from prt_ray.agents.spaces import action_bounds, describe_space, misfit, wrapper_hint
+from prt_ray.agents.trials import blank_observation, trial_observations
 from prt_ray.errors import BadInput, describe
 
 log = logging.getLogger(__name__)
@@ -22,13 +25,8 @@ EXPORT_DETERMINISTIC = (
     "so the same case would not give the same result twice. Export the deterministic action: "
     "with SB3, a module whose forward returns `policy(observation, deterministic=True)`."
 )
-
-
-def trial_rows(count: int, inputs: int) -> np.ndarray:
-    """Random inputs at many scales, since a part of a network may act only on large values."""
-    random = np.random.default_rng(0)
-    scales = random.permutation(np.logspace(-3, 4, count))
-    return random.normal(size=(count, inputs)) * scales[:, None]
+TRIALS = 128
+"""Enough that two choices among a few actions do not agree by chance."""
 
 
 class ExportedAgent(SavedAgent):
@@ -41,22 +39,42 @@ class ExportedAgent(SavedAgent):
     """The observations that the network takes, in words."""
     _input_shape: tuple[int, ...] | None = None
     _actions: spaces.Space | None = None
+    _declares_rank = True
+    """Whether the file says if the observation has a batch axis. If not, that is measured."""
+    _has_axis = True
+    _axis_was_wrong = False
+    """Whether a batch axis lets the network run, but gives other actions."""
 
     @abstractmethod
     def _network(self) -> Network:
         """The network with a fresh memory. It takes one prepared observation."""
 
     def _probe(self, observation: Any) -> np.ndarray:
-        """The output for a first observation. A format may learn from this how to call it."""
-        return self._network()(observation)
+        """The output for a first observation, with a batch axis unless that call fails."""
+        given = None if self._declares_rank else self._args.batch_axis
+        self._has_axis = given is not False
+        try:
+            return self._network()(observation)
+        except Exception as error:
+            if self._declares_rank or given is not None:
+                raise
+            log.info("The network fails on a batch of one, so it gets no batch axis: %s", error)
+            self._has_axis = False
+            try:
+                return self._network()(observation)
+            except Exception:
+                raise error from None
+
+    def _traced_rank(self) -> int | None:
+        """How many axes the example had that the network was traced on, if the file says."""
+        return None
 
     def check(self, env: gym.Env) -> None:
         super().check(env)
         observations, actions = env.observation_space, env.action_space
         try:
-            parts = parts_of(observations).items()
-            blank = {key: np.zeros(part.shape or (), part.dtype) for key, part in parts}
-            output = self._probe(self._prepare(blank.get(None, blank)))
+            blank = self._prepare(blank_observation(observations))
+            output = self._probe(blank)
         except BadInput:
             raise
         except Exception as error:
@@ -68,6 +86,9 @@ class ExportedAgent(SavedAgent):
             raise BadInput(
                 f"agent_args.rescale needs actions with finite bounds, not {actions}. Remove it."
             )
+        if self._has_axis and not self._declares_rank and self._args.batch_axis is None:
+            self._choose_axis(observations, blank, output)
+            output = output if self._has_axis else self._network()(blank)
         if not self._gives_actions(output):
             expected = f"the network's {output.size} outputs of type {output.dtype}"
             raise misfit("actions", expected, describe_space(actions), env)
@@ -78,6 +99,58 @@ class ExportedAgent(SavedAgent):
                 "network. If this agent's were rescaled, add `--set agent_args.rescale=true`; if "
                 "not, `false` ends this note."
             )
+
+    def earlier_fault(self, env: gym.Env) -> str | None:
+        if self._axis_was_wrong:
+            return f"The {self.kind} was given a batch axis, which changes its actions."
+        return super().earlier_fault(env)
+
+    def _choose_axis(self, space: spaces.Space, blank: Any, output: np.ndarray) -> None:
+        """Drops the batch axis if that is the right call. `output` is for `blank`, with one."""
+        bare = self._changed(_has_axis=False)
+        try:
+            if not self._gives_actions(bare._network()(blank)):
+                return
+            if not self._gives_actions(output):
+                self._has_axis = False
+                return
+            trials = self._trials(space)
+            if batch_axis.agree(self._play(trials), bare._play(trials)):
+                return
+            if self._acts_like(bare, trials):
+                return
+            choice = batch_axis.choose(self._play, bare._play, trials, self._traced_rank())
+        except Exception as error:
+            log.info("The network keeps its batch axis, since a trial raised %r", error)
+            return
+        self._has_axis, self._axis_was_wrong = choice.has_axis, not choice.has_axis
+        if not choice.is_certain:
+            used, other = ("with", "false") if choice.has_axis else ("without", "true")
+            self.note(
+                f"The {self.kind} acts differently with and without a batch axis, and its file "
+                f"does not say which it was made for. It is called {used} one. If that is wrong, "
+                f"add `--set agent_args.batch_axis={other}`; the other value ends this note."
+            )
+
+    def _changed(self, **attributes: Any) -> Self:
+        """This agent, calling its network in another way."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def _trials(self, space: spaces.Space) -> list[Any]:
+        """Made-up observations, prepared for the network."""
+        return [self._prepare(each) for each in trial_observations(space, TRIALS)]
+
+    def _play(self, inputs: list[Any]) -> np.ndarray:
+        """A row of outputs for each prepared observation, as in one episode."""
+        network = self._network()
+        return np.stack([network(each).ravel() for each in inputs])
+
+    def _acts_like(self, other: Self, inputs: list[Any]) -> bool:
+        """Whether both take the same actions, to the bit."""
+        own, others = (self._to_actions(np.nan_to_num(a._play(inputs))) for a in (self, other))
+        return own.tobytes() == others.tobytes()
 
     def sizes(self) -> tuple[int, int] | None:
         for length in self._input_lengths():

@@ -1,9 +1,12 @@
 """ONNX files: their outputs, their state, their weights, and what their exporter left out."""
 
+import contextlib
 import re
+import resource
 
 import numpy as np
 import onnx
+import psutil
 import pytest
 import torch
 from agent_kit import (
@@ -30,7 +33,7 @@ from agent_kit import (
 from gymnasium import spaces
 from stable_baselines3 import SAC
 
-from prt_ray import agents
+from prt_ray import agents, limits
 from prt_ray.errors import BadInput
 
 
@@ -61,6 +64,44 @@ def test_a_huge_declared_tensor_is_refused():
     agent = agents.load({"model.onnx": onnx_model(nodes, {"size": np.array([2**29])}, [2])})
     with pytest.raises(BadInput, match="memory"):
         agent.check(agent.wrap(Noise(TORQUES)))
+
+
+def test_many_large_constants_are_not_all_folded(monkeypatch):
+    monkeypatch.setattr(limits, "UNPACKED_CHECKPOINT_BYTES", 128 * limits.MIB)
+    nodes, sizes = [], {f"size{n}": np.array([2**23 + n]) for n in range(64)}
+    for size in sizes:
+        nodes.append(onnx.helper.make_node("ConstantOfShape", [size], [f"{size}_zeros"]))
+    nodes.append(
+        onnx.helper.make_node("Concat", ["x", *(n.output[0] for n in nodes)], ["y"], axis=0)
+    )
+    process, limit = psutil.Process(), resource.getrlimit(resource.RLIMIT_AS)
+    before, kept = process.memory_info().rss, []
+    with contextlib.suppress(BadInput):
+        kept.append(agents.load({"model.onnx": onnx_model(nodes, sizes, [2])}))
+    assert process.memory_info().rss - before < 512 * limits.MIB
+    assert resource.getrlimit(resource.RLIMIT_AS) == limit
+
+
+@pytest.mark.parametrize("is_folded", [False, True])
+def test_an_lstm_has_the_bits_of_a_stock_session(is_folded, tmp_path):
+    torch.manual_seed(0)
+    actor, memory = Recurrent(), [np.zeros((1, 1, 48), "f")] * 2
+    actor.rnn, actor.head = torch.nn.LSTM(5, 48), torch.nn.Linear(48, 2)
+    names = {"input_names": ["obs", "h_in", "c_in"], "output_names": ["action", "h_out", "c_out"]}
+    inputs = torch.zeros(1, 5), *map(torch.tensor, memory)
+    path = export_onnx(actor, tmp_path / "a.onnx", *inputs, do_constant_folding=is_folded, **names)
+    agent, env = load(path), Noise(VECTOR, UNBOUNDED)
+    import onnxruntime  # Only now, since loading an agent has turned its telemetry off.
+
+    session = onnxruntime.InferenceSession(path)
+
+    def stock(seen):
+        feed = dict(zip(names["input_names"], [seen.numpy(), *memory], strict=True))
+        action, *memory[:] = session.run(None, feed)
+        return torch.tensor(action)
+
+    assert bits(play(agent, env)) == bits(play_with_torch(stock, env))
+    assert (agent.earlier_fault(env) is None) == is_folded
 
 
 def test_scores_that_are_not_numbers_are_no_choice():

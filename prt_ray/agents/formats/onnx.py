@@ -12,15 +12,19 @@ import onnx
 
 from prt_ray import limits
 from prt_ray.agents.errors import reading
-from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network, trial_rows
+from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network
 from prt_ray.agents.formats import onnx_graph
+from prt_ray.agents.formats.memory_limit import memory_limit
 from prt_ray.agents.lanes import BatchPolicy
 from prt_ray.agents.spaces import is_image, parts_of
+from prt_ray.agents.trials import trial_rows
 from prt_ray.errors import BadInput, did_you_mean
 
 log = logging.getLogger(__name__)
 
 TRIAL_ROWS = 64
+_COPIES_ON_LOADING = 4
+"""Of the weights, which ONNX Runtime parses, converts and packs."""
 _FLOATS = {"float": "float32", "double": "float64"}
 _DIRECTIONS = {"in", "out", "input", "output", "prev", "next", "new", "old"}
 # It tells SB3's LSTM to clear its state, which starts at zero in any case.
@@ -29,7 +33,7 @@ _EPISODE_START = re.compile(r"episode_?starts?")
 
 class OnnxAgent(ExportedAgent):
     kind = "ONNX network"
-    takes: ClassVar[set[str]] = {"rescale", "output", "state"}
+    takes: ClassVar[set[str]] = {"rescale", "batch_axis", "output", "state"}
 
     def __init__(
         self, model: bytes, files: Mapping[str, bytes], trust: bool, behave_as: str | None
@@ -69,6 +73,21 @@ class OnnxAgent(ExportedAgent):
         self._ends_in_tanh = onnx_graph.last_operator(self._graph, self._output) == "Tanh"
         super().check(env)
 
+    def earlier_fault(self, env: gym.Env) -> str | None:
+        if fault := super().earlier_fault(env):
+            return fault
+        if onnx_graph.random_operator(self._graph, self._output):
+            return None  # No two sessions agree on its actions.
+        session = _open_session(self._model.SerializeToString(), folds=False)
+        trials = self._trials(env.observation_space)
+        try:
+            if self._acts_like(self._changed(_session=session), trials):
+                return None
+        except Exception as error:
+            log.info("The network does not take made-up observations: %r", error)
+            return None
+        return "The ONNX network ran without constant folding, which changes its rounding."
+
     def _connect(self, space: gym.Space) -> None:
         """Decide which inputs take the observation, and which take an output of the last step."""
         parts = parts_of(space)
@@ -80,6 +99,7 @@ class OnnxAgent(ExportedAgent):
             self._keys = dict.fromkeys(free[:1])
             shape = self._inputs[free[0]].shape[-1:] if free else []
             self._input_shape = tuple(shape) if all(isinstance(n, int) for n in shape) else None
+        self._declares_rank = all(self._inputs[name].shape for name in self._keys)
         spare = [name for name in self._outputs if name not in state.values()]
         self._output = self._args.output or next(iter(spare or self._outputs))
         unfed = [name for name in free if name not in self._keys and name not in self._flags]
@@ -123,7 +143,7 @@ class OnnxAgent(ExportedAgent):
         rank, dtype = len(self._inputs[name].shape), self._dtypes[name]
 
         def row_by_row(values: np.ndarray) -> np.ndarray:
-            rows = values.reshape(-1, *_with_rank(values.shape[1:], rank))
+            rows = values.reshape(-1, *self._with_rank(values.shape[1:], rank))
             # A copy is aligned in memory as a lone row is, and the order of a sum depends on that.
             return np.array([run(wanted, {name: row.copy()})[0] for row in rows])
 
@@ -171,17 +191,18 @@ class OnnxAgent(ExportedAgent):
                 value = np.asarray(part, self._dtypes[name])
                 if name in self._transposed:
                     value = value.transpose(2, 0, 1)
-                feed[name] = value.reshape(_with_rank(value.shape, ranks[name]))
+                feed[name] = value.reshape(self._with_rank(value.shape, ranks[name]))
             output, *state = self._session.run(wanted, feed)
             feed.update(zip(self._state, state, strict=True))
             return output
 
         return run
 
-
-def _with_rank(shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
-    # A rank of 0 also stands for a shape that the file does not declare.
-    return (1,) * (rank - len(shape) if rank else min(len(shape), 1)) + shape
+    def _with_rank(self, shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
+        if rank:
+            return (1,) * (rank - len(shape)) + shape
+        # A rank of 0 stands for a scalar, or for a shape that the file does not declare.
+        return (1, *shape) if shape and self._has_axis else shape
 
 
 def _require_among(name: str, known: Mapping[str, Any]) -> None:
@@ -235,7 +256,8 @@ def _dtype(onnx_type: str) -> np.dtype:
     return np.dtype(_FLOATS.get(name, name))
 
 
-def _open_session(model: bytes) -> Any:
+def _open_session(model: bytes, folds: bool = True) -> Any:
+    """A stock session on one thread, with a bound on its memory."""
     # ONNX Runtime reports its use to its maker unless this is set before it is imported.
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
@@ -244,7 +266,7 @@ def _open_session(model: bytes) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4  # Its errors are raised as well.
-    # A small file can declare huge tensors. Only this arena bounds them; folding goes round it.
+    # A small file can declare huge tensors. This arena bounds them while the network runs.
     arena = onnxruntime.OrtArenaCfg({"max_mem": limits.UNPACKED_CHECKPOINT_BYTES})
     memory = onnxruntime.OrtMemoryInfo(
         "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
@@ -254,10 +276,12 @@ def _open_session(model: bytes) -> Any:
     except RuntimeError as error:
         log.debug("An earlier agent has registered the arena: %s", error)
     options.add_session_config_entry("session.use_env_allocators", "1")
-    return onnxruntime.InferenceSession(
-        model,
-        options,
-        providers=["CPUExecutionProvider"],
-        disabled_optimizers=["ConstantFolding"],
-        enable_fallback=False,
-    )
+    # Constant folding goes round the arena, and without it some operators round differently.
+    with memory_limit(limits.UNPACKED_CHECKPOINT_BYTES + _COPIES_ON_LOADING * len(model)):
+        return onnxruntime.InferenceSession(
+            model,
+            options,
+            providers=["CPUExecutionProvider"],
+            disabled_optimizers=[] if folds else ["ConstantFolding"],
+            enable_fallback=False,
+        )

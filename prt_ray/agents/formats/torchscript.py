@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -16,11 +16,12 @@ import torch
 from prt_ray.agents import archives
 from prt_ray.agents.errors import NeedsTrust, reading
 from prt_ray.agents.exact import batched
-from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network, trial_rows
+from prt_ray.agents.exported import EXPORT_DETERMINISTIC, ExportedAgent, Network
 from prt_ray.agents.formats.script_layers import layers_of
 from prt_ray.agents.formats.script_lstm import LstmLanes, stages_of
 from prt_ray.agents.formats.tensor_maths import beyond_tensor_maths
 from prt_ray.agents.lanes import BatchPolicy, LanePolicy
+from prt_ray.agents.trials import trial_rows
 from prt_ray.errors import BadInput
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,8 @@ _KEEP_RANGE = re.compile(
 
 class TorchScriptAgent(ExportedAgent):
     kind = "TorchScript network"
+    takes: ClassVar[set[str]] = {"rescale", "batch_axis"}
+    _declares_rank = False
     _expects = "what its forward method takes"
     _inputs: int | None = None
     """The length of an observation, if that is a vector and the network may be batched."""
@@ -56,24 +59,23 @@ class TorchScriptAgent(ExportedAgent):
             self._ends_in_tanh = _last_operator(self._module) == "aten::tanh"
         floats = (p.dtype for p in self._module.parameters() if p.is_floating_point())
         self._dtype = next(floats, torch.float32)
-        self._is_batched = True
 
     def _probe(self, observation: Any) -> np.ndarray:
         with torch.random.fork_rng(devices=[]):
             before = torch.get_rng_state()
-            try:
-                output = super()._probe(observation)
-            except RuntimeError as error:
-                log.info("The network fails on a batch of one, so it gets no batch axis: %s", error)
-                self._is_batched = False
-                try:
-                    output = super()._probe(observation)
-                except RuntimeError:
-                    self._is_batched = True
-                    raise error from None
+            output = super()._probe(observation)
             if not torch.equal(before, torch.get_rng_state()):
                 raise BadInput(f"The {self.kind} samples its actions, {EXPORT_DETERMINISTIC}")
         return output
+
+    def _traced_rank(self) -> int | None:
+        try:
+            graph = _load(self._archive, _restore_shapes=True).graph
+            _, observation, *_ = graph.inputs()
+            return observation.type().dim()
+        except Exception as error:
+            log.debug("The file holds no example of an observation: %r", error)
+            return None
 
     def _input_lengths(self) -> list[int]:
         constants = self._module.code_with_constants[1].const_mapping.values()
@@ -159,7 +161,7 @@ class TorchScriptAgent(ExportedAgent):
         if isinstance(observation, Mapping):
             return {key: self._tensors(part) for key, part in observation.items()}
         values = np.array(observation)
-        return torch.from_numpy(values[None] if self._is_batched else values).to(self._dtype)
+        return torch.from_numpy(values[None] if self._has_axis else values).to(self._dtype)
 
 
 def _members(data: bytes) -> dict[str, bytes]:
@@ -173,9 +175,9 @@ def _members(data: bytes) -> dict[str, bytes]:
     }
 
 
-def _load(archive: bytes) -> Any:
+def _load(archive: bytes, **options: bool) -> Any:
     with warnings.catch_warnings(action="ignore"):  # Torch calls TorchScript deprecated.
-        return torch.jit.load(io.BytesIO(archive), map_location="cpu").eval()
+        return torch.jit.load(io.BytesIO(archive), map_location="cpu", **options).eval()
 
 
 def _call(method: Any, *arguments: Any, **options: Any) -> Any:
