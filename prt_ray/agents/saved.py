@@ -5,10 +5,12 @@ from typing import Any, ClassVar
 
 import gymnasium as gym
 
+from prt_ray.agents import earlier_faults
 from prt_ray.agents.base import Agent
+from prt_ray.agents.horizon import TrainedHorizon, played_steps
 from prt_ray.agents.normaliser import NORMALISER, Normaliser, read_normaliser
-from prt_ray.agents.spaces import as_declared, wrappers_of
-from prt_ray.agents.trained import training
+from prt_ray.agents.spaces import as_declared, find_wrapper
+from prt_ray.agents.trained import Training, training
 from prt_ray.agents.wrappers import Normalise, TimeFeature
 from prt_ray.agents.zoo import CONFIG, ZooConfig
 from prt_ray.errors import BadInput
@@ -34,8 +36,11 @@ class SavedAgent(Agent):
         self._config = ZooConfig.read(files.get(CONFIG, b""))
         self._args = self._config.agent_args
         # 0.1.0 let a time feature count down the registered horizon in every case.
-        self._horizon = None if self._as_0_1_0 else training(files).max_steps
-        self._wrappers = self._config.wrappers(trust, self._horizon)
+        trained = Training() if self._as_0_1_0 else training(files)
+        self._horizon = trained.max_steps
+        spec = gym.registry.get(str(trained.env_id))
+        self._registered_horizon = spec.max_episode_steps if spec else None
+        self._wrappers = self._config.wrappers(trust)
         self._stack = self._config.frame_stack()
         self._normaliser: Normaliser | None = None
         if NORMALISER in files:
@@ -58,6 +63,8 @@ class SavedAgent(Agent):
         return f"{self.kind} with its {present}" if present else self.kind
 
     def wrap(self, env: gym.Env) -> gym.Env:
+        if self._wrappers:
+            env = TrainedHorizon(env, self._horizon or self._registered_horizon)
         for wrapper in self._wrappers:
             env = wrapper(env)
         if not self._stack:
@@ -86,14 +93,17 @@ class SavedAgent(Agent):
             self._normaliser.check(env)
         if self._normaliser and self._normaliser.note:
             self.note(self._normaliser.note)
-        steps = env.spec and env.spec.max_episode_steps
-        timer = next((w for w in wrappers_of(env) if isinstance(w, TimeFeature)), None)
-        if timer and steps and steps != timer.horizon and not self._horizon:
+        steps, timer = played_steps(env), find_wrapper(env, TimeFeature)
+        is_stated = self._horizon or self._config.limits_time
+        if timer and steps and steps != timer.horizon and not is_stated:
             self.note(
                 f"The agent's time feature counts down from {timer.horizon} steps, but episodes "
                 f"have {steps}. If it was trained with {steps}, put "
                 f"`env_kwargs: {{max_episode_steps: {steps}}}` in its config.yml."
             )
+
+    def earlier_fault(self, env: gym.Env) -> str | None:
+        return earlier_faults.wrong_horizon(env, self._wrappers, self._horizon)
 
     def clipped(self, observation: Any) -> list[str]:
         return self._normaliser.clipped(observation) if self._normaliser else []

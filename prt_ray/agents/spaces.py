@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from prt_ray.errors import BadInput
+
+_Wrapper = TypeVar("_Wrapper", bound=gym.Wrapper)
 
 
 def parts_of(space: spaces.Space) -> dict[Any, spaces.Space]:
@@ -21,6 +23,11 @@ def wrappers_of(env: gym.Env) -> Iterator[gym.Wrapper]:
     while isinstance(env, gym.Wrapper):
         yield env
         env = env.env
+
+
+def find_wrapper(env: gym.Env, kind: type[_Wrapper]) -> _Wrapper | None:
+    """The outermost of this kind."""
+    return next((wrapper for wrapper in wrappers_of(env) if isinstance(wrapper, kind)), None)
 
 
 def as_declared(observation: Any, space: spaces.Space, batch: bool = False) -> Any:

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from prt_ray import limits
+from prt_ray.agents.horizon import trained_steps
 from prt_ray.agents.normaliser import Normaliser
 from prt_ray.agents.spaces import as_declared, describe_space, is_image, parts_of
 from prt_ray.errors import BadInput
@@ -90,13 +90,7 @@ class FrameStack(gym.ObservationWrapper):
 class TimeFeature(gym.ObservationWrapper):
     """sb3-contrib's TimeFeatureWrapper: appends the share of the episode that is left."""
 
-    def __init__(
-        self,
-        env: gym.Env,
-        max_steps: int = 1000,
-        test_mode: bool = False,
-        trained_steps: int | None = None,
-    ) -> None:
+    def __init__(self, env: gym.Env, max_steps: int = 1000, test_mode: bool = False) -> None:
         super().__init__(env)
         parts = parts_of(env.observation_space)
         self._key = None if None in parts else "observation"
@@ -110,11 +104,9 @@ class TimeFeature(gym.ObservationWrapper):
         low, high = np.append(space.low, self._dtype(0)), np.append(space.high, self._dtype(1))
         timed = spaces.Box(low, high, dtype=self._dtype)
         self.observation_space = _space_of(parts | {self._key: timed})
-        # A campaign may shorten episodes, but the agent learnt the horizon of its training.
-        spec = env.spec and gym.registry.get(env.spec.id, env.spec)
-        steps = trained_steps or (spec and spec.max_episode_steps)
-        self.horizon = int(max_steps) if not steps or trained_steps == limits.STEPS else steps
-        self._frozen = test_mode
+        self.fallback = int(max_steps)
+        self.horizon = trained_steps(env) or self.fallback
+        self.is_frozen = test_mode
         self._steps = 0
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
@@ -126,7 +118,7 @@ class TimeFeature(gym.ObservationWrapper):
         return super().step(action)
 
     def observation(self, observation: Any) -> Any:
-        left = self._dtype(1 if self._frozen else 1 - self._steps / self.horizon)
+        left = self._dtype(1 if self.is_frozen else 1 - self._steps / self.horizon)
         if self._key is None:
             return np.append(observation, left)
         return {**observation, self._key: np.append(observation[self._key], left)}

@@ -133,10 +133,14 @@ class ZooConfig:
         """Whether the Zoo wrote it, so that what it leaves out was not used."""
         return {"policy", "n_timesteps"} <= self.settings.keys()
 
-    def wrappers(self, trust: bool, horizon: int | None) -> list[Wrapper]:
+    @property
+    def limits_time(self) -> bool:
+        return any(_library_name(path) == "TimeLimit" for path, _ in self._entries("env_wrapper"))
+
+    def wrappers(self, trust: bool) -> list[Wrapper]:
         """What lay between the environment and the normaliser, innermost first."""
         with reading("The wrappers in the agent's config.yml", "Restore the Zoo's own file."):
-            found = [_wrapper(*entry, trust, horizon) for entry in self._entries("env_wrapper")]
+            found = [_wrapper(*entry, trust) for entry in self._entries("env_wrapper")]
             found += [_vec_wrapper(*entry) for entry in self._entries("vec_env_wrapper")]
         return [wrapper for wrapper in found if wrapper]
 
@@ -161,14 +165,10 @@ def _library_name(path: str) -> str | None:
     return parts[-1] if parts[0] in _LIBRARIES else None
 
 
-def _wrapper(
-    path: str, arguments: dict[str, Any], trust: bool, horizon: int | None
-) -> Wrapper | None:
+def _wrapper(path: str, arguments: dict[str, Any], trust: bool) -> Wrapper | None:
     name = _library_name(path)
     if name in _WITHOUT_EFFECT:
         return None
-    if name == "TimeFeatureWrapper":
-        arguments = arguments | {"trained_steps": horizon}
     if name in _KNOWN_WRAPPERS:
         return partial(_apply, path, _KNOWN_WRAPPERS[name], arguments)
     if name == "NormalizeObservation" and not trust:

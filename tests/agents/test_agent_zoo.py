@@ -1,7 +1,9 @@
 """An RL Zoo config gives the agent what SB3's own wrappers gave it."""
 
+import pkgutil
 import re
 from collections import OrderedDict
+from dataclasses import replace
 from functools import partial
 
 import gymnasium as gym
@@ -170,6 +172,60 @@ def test_a_time_feature_counts_down_the_horizon_of_the_training(tmp_path):
     agent = load(tmp_path)
     assert bits(play(agent, short())) == bits(play_with_sb3(model, model.get_env()))
     assert not agent.notes
+
+
+TIMER = "sb3_contrib.common.wrappers.TimeFeatureWrapper"
+CLOCK = {"gymnasium.wrappers.TimeAwareObservation": {"normalize_time": True}}
+
+
+def limit(steps):
+    return {"gymnasium.wrappers.TimeLimit": {"max_episode_steps": steps}}
+
+
+class OwnTimer(TimeFeatureWrapper):
+    """A user's copy, which prt-ray does not know by name."""
+
+
+def as_the_zoo_wraps(env, wrappers):
+    for entry in wrappers:
+        ((name, arguments),) = ({entry: {}} if isinstance(entry, str) else entry).items()
+        env = pkgutil.resolve_name(name)(env, **arguments)
+    return env
+
+
+@pytest.mark.parametrize(
+    ("wrappers", "trained", "played", "was_right"),
+    [
+        ([limit(30), TIMER], {}, {}, False),
+        ([limit(30), TIMER], {}, {"max_episode_steps": 20}, False),
+        ([limit(30), limit(900), TIMER], {"max_episode_steps": 40}, {}, False),
+        ([limit(200), TIMER], {}, {"max_episode_steps": 20}, True),
+        ([TIMER, limit(30)], {}, {}, True),
+        ([limit(30), {TIMER: {"test_mode": True}}], {}, {}, True),
+        ([TIMER], {"max_episode_steps": 40}, {"max_episode_steps": 20}, True),
+        ([{TIMER: {"max_steps": 70}}], {"max_episode_steps": -1}, {}, True),
+        ([TIMER], {"id": "MountainCarContinuous-v0"}, {"id": "Shorter-v0"}, False),
+        ([CLOCK], {}, {"max_episode_steps": 20}, False),
+        ([CLOCK], {}, {}, True),
+        ([limit(30), CLOCK], {}, {"max_episode_steps": 20}, True),
+        ([f"{__name__}.OwnTimer"], {}, {"max_episode_steps": 20}, False),
+    ],
+)
+def test_wrappers_show_the_time_as_in_training(
+    wrappers, trained, played, was_right, tmp_path, monkeypatch
+):
+    shorter = replace(gym.spec("MountainCarContinuous-v0"), id="Shorter-v0", max_episode_steps=50)
+    monkeypatch.setitem(gym.registry, shorter.id, shorter)
+    trained, played = ({"id": "Pendulum-v1"} | settings for settings in (trained, played))
+    model = save(
+        tmp_path / "a.zip", make_env=lambda: as_the_zoo_wraps(gym.make(**trained), wrappers)
+    )
+    (tmp_path / "config.yml").write_text(yaml.dump({"env_wrapper": wrappers}))
+    args = {"env": trained.pop("id"), "env_kwargs": trained}
+    (tmp_path / "args.yml").write_text(yaml.dump(args))
+    agent, expected = load(tmp_path, trust=True), play_with_sb3(model, model.get_env())
+    assert bits(play(agent, gym.make(**played))) == bits(expected)
+    assert (agent.earlier_fault(checked(agent, gym.make(**played))) is None) == was_right
 
 
 def test_a_misspelt_key_gets_a_note(tmp_path):

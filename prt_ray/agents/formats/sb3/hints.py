@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from prt_ray.agents.base import GIVE_STATISTICS
 from prt_ray.agents.formats.sb3.checkpoint import Checkpoint
+from prt_ray.agents.horizon import played_steps
 from prt_ray.agents.normaliser import Normaliser
 from prt_ray.agents.spaces import is_image, parts_of, wrappers_of
 
@@ -75,7 +76,7 @@ def _is_outside(observations: np.ndarray, space: spaces.Box) -> bool:
 def other_horizon(checkpoint: Checkpoint, env: gym.Env) -> str | None:
     """A zip keeps the lengths of its last episodes, and many at the longest show a limit."""
     lengths = checkpoint.episode_lengths
-    if not (lengths and env.spec and (steps := env.spec.max_episode_steps)):
+    if not (lengths and env.spec and (steps := played_steps(env))):
         return None
     longest = max(lengths)
     was_limit = lengths.count(longest) >= max(_FEWEST_FULL_EPISODES, len(lengths) / 2)
