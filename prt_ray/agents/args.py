@@ -22,6 +22,7 @@ class AgentArgs(Settings):
     batch_axis: bool | None = None
     output: str | None = None
     state: dict[str, str] | None = None
+    contact_forces: bool | None = None
     normalize: bool | None = None
     epsilon: Annotated[_Number, Field(ge=0)] | None = None
     clip_obs: Annotated[_Number, Field(gt=0)] | None = None

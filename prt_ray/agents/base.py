@@ -1,6 +1,7 @@
 """What the rollout loops need from an agent."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -83,5 +84,12 @@ class Agent(ABC):
         """The entries of a raw observation that the agent's normaliser clips, if it has one.
 
         They are named as in `["observation[45]"]`, or as `["velocity[2]"]` in a Dict.
+        """
+        return []
+
+    def changed_constants(self, observations: Iterable[Any]) -> list[str]:
+        """The inputs that never varied in training, but take other values in `observations`.
+
+        They are named as in `clipped`. An agent that knows of none takes no observation.
         """
         return []

@@ -6,12 +6,21 @@ Each function takes the wrapped environment, and gives a sentence, or None if no
 import pickle
 
 import gymnasium as gym
+import numpy as np
 
+from prt_ray.agents.contact_forces import WithoutForces
 from prt_ray.agents.horizon import TrainedHorizon, default_steps, played_steps
 from prt_ray.agents.spaces import find_wrapper
 from prt_ray.agents.trials import first_observations
 from prt_ray.agents.wrappers import TimeFeature
 from prt_ray.agents.zoo import Wrapper
+
+
+def shown_forces(env: gym.Env) -> str | None:
+    hider = find_wrapper(env, WithoutForces)
+    if hider and any(np.any(seen[hider.first :]) for seen in first_observations(hider.env)):
+        return "The agent was shown contact forces, which always read 0 in its training."
+    return None
 
 
 def wrong_horizon(env: gym.Env, wrappers: list[Wrapper], stated: int | None) -> str | None:

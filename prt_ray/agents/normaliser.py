@@ -3,6 +3,7 @@
 import io
 import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,11 @@ from prt_ray.errors import BadInput
 NORMALISER = "vecnormalize.pkl"
 
 _EPSILON = 1e-8  # The default of both SB3 and Gymnasium.
+# Running statistics start from a variance of 1 with a weight of 1e-4, which leaves a trace in an
+# input that never varies. ARS merges its workers' statistics, and so leaves more.
+_PRIOR_TRACE, _LEAST_TRACE = 2e-4, 1e-7
+_FAR = 5
+"""In standard deviations."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,8 @@ class Scale:
     clip: float
     dtype: type | None = None
     """What observations were converted to first, if anything."""
+    is_constant: np.ndarray | None = None
+    """For each input, whether it never varied in training."""
 
     def __post_init__(self) -> None:
         is_valid = np.isfinite(self.mean).all() and (self.deviation > 0).all() and self.clip > 0
@@ -54,6 +62,16 @@ class Scale:
         )
         return np.flatnonzero(abs(values - mean) / deviation >= self.clip).tolist()
 
+    def changed_constants(self, normalised: np.ndarray) -> list[int]:
+        """Flat indices of the inputs that never varied in training, and are now far off."""
+        if self.is_constant is None:
+            return []
+        values = np.asarray(normalised)
+        if values.shape != self.mean.shape:  # Frames are stacked above it, the newest last.
+            values = values.ravel()[-self.mean.size :]
+        is_far = abs(values.ravel()) >= min(_FAR, self.clip)
+        return np.flatnonzero(is_far & self.is_constant.ravel()).tolist()
+
 
 @dataclass(frozen=True)
 class Normaliser:
@@ -68,13 +86,23 @@ class Normaliser:
             return self.scales[None](observation)
         return {**observation, **{key: s(observation[key]) for key, s in self.scales.items()}}
 
+    @property
+    def has_constants(self) -> bool:
+        return any(np.any(scale.is_constant) for scale in self.scales.values())
+
     def clipped(self, observation: Any) -> list[str]:
+        return self._named(Scale.clipped, observation)
+
+    def changed_constants(self, normalised: Any) -> list[str]:
+        return self._named(Scale.changed_constants, normalised)
+
+    def _named(self, find: Callable[[Scale, Any], list[int]], observation: Any) -> list[str]:
         parts = observation if isinstance(observation, dict) else {None: observation}
         return [
             f"{key or 'observation'}[{index}]"
             for key, scale in self.scales.items()
             if key in parts
-            for index in scale.clipped(parts[key])
+            for index in find(scale, parts[key])
         ]
 
     def fits(self, space: spaces.Space) -> bool:
@@ -136,7 +164,7 @@ def _of_vecnormalize(state: dict[str, Any]) -> Normaliser:
     epsilon, clip = (float(_array(state[name])) for name in ("epsilon", "clip_obs"))
     scales = {key: _scale(by_key[key].state, epsilon, clip) for key in keys}
     note = None
-    if any(_array(by_key[key].state.get("count", 1)) < 1 for key in keys):
+    if any(_count(by_key[key].state) < 1 for key in keys):
         note = (
             "The normaliser has never seen an observation, so it cannot be the one from training. "
             "Save the training environment's VecNormalize after `learn`, not a new one."
@@ -158,8 +186,20 @@ def _of_statistics(moments: dict[str, Any], args: AgentArgs) -> Normaliser:
 
 
 def _scale(moments: dict[str, Any], epsilon: float, clip: float) -> Scale:
+    mean, variance = _array(moments["mean"]), _array(moments["var"])
+    count = _count(moments)
+    trace = max(_PRIOR_TRACE / count, _LEAST_TRACE) if count >= 1 else 0
     with np.errstate(invalid="ignore"):  # Scale refuses the result.
-        return Scale(_array(moments["mean"]), np.sqrt(_array(moments["var"]) + epsilon), clip)
+        deviation = np.sqrt(variance + epsilon)
+    return Scale(mean, deviation, clip, is_constant=variance <= trace * (1 + mean**2))
+
+
+def _count(moments: dict[str, Any]) -> float:
+    """How many observations the statistics cover. Acting does not need it, so any value passes."""
+    try:
+        return float(_array(moments["count"]).max())
+    except (KeyError, ValueError):
+        return math.inf
 
 
 def _array(value: Any) -> np.ndarray:

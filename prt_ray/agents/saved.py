@@ -1,11 +1,11 @@
 """What agents that come from files share: the way from the environment to the network."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 import gymnasium as gym
 
-from prt_ray.agents import earlier_faults
+from prt_ray.agents import contact_forces, earlier_faults
 from prt_ray.agents.base import Agent
 from prt_ray.agents.horizon import TrainedHorizon, played_steps
 from prt_ray.agents.normaliser import NORMALISER, Normaliser, read_normaliser
@@ -14,6 +14,8 @@ from prt_ray.agents.trained import Training, training
 from prt_ray.agents.wrappers import Normalise, TimeFeature
 from prt_ray.agents.zoo import CONFIG, ZooConfig
 from prt_ray.errors import BadInput
+
+_ARGS_OF_ALL = {"normalize", "epsilon", "clip_obs", "contact_forces"}
 
 
 class SavedAgent(Agent):
@@ -26,7 +28,7 @@ class SavedAgent(Agent):
     kind: str
     """The model in a word or two, such as "PPO"."""
     takes: ClassVar[set[str]] = set()
-    """The `agent_args` that this format reads, beside those of the normaliser."""
+    """The `agent_args` that this format reads, beside those that all do."""
     always_casts: ClassVar[bool] = False
     """Whether observations take their space's dtype even when there is no normaliser."""
 
@@ -40,6 +42,7 @@ class SavedAgent(Agent):
         self._horizon = trained.max_steps
         spec = gym.registry.get(str(trained.env_id))
         self._registered_horizon = spec.max_episode_steps if spec else None
+        self._saw_no_forces = contact_forces.saw_none(files)
         self._wrappers = self._config.wrappers(trust)
         self._stack = self._config.frame_stack()
         self._normaliser: Normaliser | None = None
@@ -53,7 +56,7 @@ class SavedAgent(Agent):
         self._space: gym.Space | None = None
         self.notes += self._config.misspellings()
         given = self._args.model_dump(exclude_none=True).keys()
-        if unused := sorted(given - self.takes - {"normalize", "epsilon", "clip_obs"}):
+        if unused := sorted(given - self.takes - _ARGS_OF_ALL):
             self.note(f"This kind of agent does not use the agent_args {', '.join(unused)}.")
 
     @property
@@ -63,6 +66,8 @@ class SavedAgent(Agent):
         return f"{self.kind} with its {present}" if present else self.kind
 
     def wrap(self, env: gym.Env) -> gym.Env:
+        if self._saw_no_forces:
+            env = contact_forces.hidden(env)
         if self._wrappers:
             env = TrainedHorizon(env, self._horizon or self._registered_horizon)
         for wrapper in self._wrappers:
@@ -93,6 +98,8 @@ class SavedAgent(Agent):
             self._normaliser.check(env)
         if self._normaliser and self._normaliser.note:
             self.note(self._normaliser.note)
+        if self._saw_no_forces and self._args.contact_forces is None:
+            self.note(contact_forces.NOTE)
         steps, timer = played_steps(env), find_wrapper(env, TimeFeature)
         is_stated = self._horizon or self._config.limits_time
         if timer and steps and steps != timer.horizon and not is_stated:
@@ -103,10 +110,17 @@ class SavedAgent(Agent):
             )
 
     def earlier_fault(self, env: gym.Env) -> str | None:
-        return earlier_faults.wrong_horizon(env, self._wrappers, self._horizon)
+        fault = earlier_faults.wrong_horizon(env, self._wrappers, self._horizon)
+        return fault or earlier_faults.shown_forces(env)
 
     def clipped(self, observation: Any) -> list[str]:
         return self._normaliser.clipped(observation) if self._normaliser else []
+
+    def changed_constants(self, observations: Iterable[Any]) -> list[str]:
+        if not (self._normaliser and self._normaliser.has_constants):
+            return []
+        found = map(self._normaliser.changed_constants, map(self._prepare, observations))
+        return list(dict.fromkeys(name for names in found for name in names))
 
     def _prepare(self, observation: Any, batch: bool = False) -> Any:
         """An observation of the wrapped environment, or a batch of them, as the network's input."""

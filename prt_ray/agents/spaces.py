@@ -11,6 +11,8 @@ from gymnasium import spaces
 from prt_ray.errors import BadInput
 
 _Wrapper = TypeVar("_Wrapper", bound=gym.Wrapper)
+_OLD_ANT_SHAPES = (111,), (112,)
+"""Without a time feature, and with one."""
 
 
 def parts_of(space: spaces.Space) -> dict[Any, spaces.Space]:
@@ -131,6 +133,16 @@ def _can_observe(expected: spaces.Space, got: spaces.Space) -> bool:
 def wrapper_hint(expected: tuple[int, ...] | None, env: gym.Env) -> str:
     """A sentence on the wrapper that would give the observations of `env` the expected shape."""
     stacked = math.prod(getattr(wrapper, "n_stack", 1) for wrapper in wrappers_of(env))
+    is_ant = env.spec and env.spec.name == "Ant"
+    if (
+        is_ant
+        and expected in _OLD_ANT_SHAPES
+        and env.observation_space.shape not in _OLD_ANT_SHAPES
+    ):
+        return (
+            " If it was trained on Ant-v3, whose observations hold contact forces, put "
+            "`env: Ant-v3` in an args.yml beside it, and use `--env Ant-v4`."
+        )
     match expected, env.observation_space.shape:
         case (wanted,), (given,) if wanted == given + stacked:
             setting = "env_wrapper: sb3_contrib.common.wrappers.TimeFeatureWrapper"
