@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 
 from prt_ray import limits
+from prt_ray.agents import contact_forces
 from prt_ray.agents.errors import reading
 from prt_ray.agents.zoo import ARGS, CONFIG, ENV_KWARGS, read_settings
 from prt_ray.errors import BadInput
@@ -30,6 +31,8 @@ class Training:
     """The length of an episode, where that was not the environment's own."""
     notes: list[str] = field(default_factory=list)
     """Sentences for the user, such as where two files disagree."""
+    saw_no_contact_forces: bool = False
+    """Whether it was an old Ant or Humanoid in which they always read 0."""
 
 
 def training(files: Mapping[str, bytes]) -> Training:
@@ -60,7 +63,7 @@ def training(files: Mapping[str, bytes]) -> Training:
             f"The agent's {ARGS} says that a package registers {env_id}. To import it, add "
             f"`--env {str(packages[0])[:80]}:{env_id}`."
         )
-    return Training(env_id, env_args, steps, notes)
+    return Training(env_id, env_args, steps, notes, contact_forces.saw_none(files))
 
 
 def _plain(arguments: Any, name: str) -> dict[str, Any]:
