@@ -13,7 +13,7 @@ import numpy as np
 
 from prt_ray import limits
 from prt_ray.records import Outcome
-from prt_ray.rollout import lanes, vary_check
+from prt_ray.rollout import input_check, lanes, vary_check
 from prt_ray.rollout.case_env import CaseEnv
 from prt_ray.rollout.deadline import Overdue, deadline
 from prt_ray.rollout.loaded import LoadedSetup, Request
@@ -96,6 +96,7 @@ def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner,
     repeats = not sound or play(sound[0]).result == outcomes[sound[0].key].result
 
     notices = [*loaded.agent.notes, *trial_notes(loaded), *vary_check.beyond_training(loaded)]
+    notices += input_check.changed_constants(loaded)
     if not repeats:
         notices.append(RANDOM_AGENT if _is_agent_random(loaded, sound[0]) else NOT_DETERMINISTIC)
     elif sound:
