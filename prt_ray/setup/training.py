@@ -20,6 +20,7 @@ class _Declared(NamedTuple):
     env_id: str | None
     max_steps: int | None = None
     needs_env: bool = False
+    makes_own_env: bool = False
 
 
 def apply(campaign: Campaign, trained: Training, code: Code) -> tuple[Campaign, list[str]]:
@@ -50,6 +51,8 @@ def apply(campaign: Campaign, trained: Training, code: Code) -> tuple[Campaign, 
                 f"give {campaign.env_args[name]!r:.80}, which is used."
             )
     taken = anchored({"env_args": trained.env_args}, Path.cwd())["env_args"]
+    if not declared.makes_own_env:
+        taken = _as_before_retirement(trained, campaign.env or declared.env_id) | taken
     steps = campaign.max_steps or campaign.env_args.get("max_episode_steps") or declared.max_steps
     if trained.max_steps and steps and steps != trained.max_steps:
         notes.append(
@@ -64,11 +67,19 @@ def _declared(campaign: Campaign, code: Code) -> _Declared:
     if ":" in str(campaign.subject):
         subject = subjects.custom(campaign, code)
         env_id = campaign.env or subject.env_id
-        needs_env = not env_id and type(subject).make_env is Subject.make_env
-        return _Declared(env_id, subject.max_steps, needs_env)
+        makes_own_env = type(subject).make_env is not Subject.make_env
+        return _Declared(env_id, subject.max_steps, not (env_id or makes_own_env), makes_own_env)
     kind = subjects.BUILT_IN.get(str(campaign.subject))
     is_open = not (campaign.env or campaign.robot) and campaign.subject in (None, *NAMED_BY_ENV)
     return _Declared(campaign.env or (kind.env_id if kind else None), needs_env=is_open)
+
+
+def _as_before_retirement(trained: Training, played: str | None) -> dict[str, Any]:
+    """The arguments under which `played` observes and pays as the retired version did."""
+    if trained.env_id not in ("Ant-v2", "Ant-v3") or played != "Ant-v4":
+        return {}
+    zeros = {"contact_force_range": (0, 0)} if trained.saw_no_contact_forces else {}
+    return {"use_contact_forces": True} | zeros
 
 
 def _other_env(trained_on: str, played: str) -> str | None:
