@@ -96,10 +96,10 @@ def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner,
     repeats = not sound or play(sound[0]).result == outcomes[sound[0].key].result
 
     notices = [*loaded.agent.notes, *trial_notes(loaded), *vary_check.beyond_training(loaded)]
-    notices += input_check.changed_constants(loaded)
     if not repeats:
         notices.append(RANDOM_AGENT if _is_agent_random(loaded, sound[0]) else NOT_DETERMINISTIC)
     elif sound:
+        notices += input_check.changed_constants(loaded)
         notices += vary_check.without_effect(loaded, plain, sound[0].values)
     results = {outcome.result for outcome in outcomes.values()}
     if len({tuple(probe.values) for probe in sound}) > 1 and len(results) == 1:
