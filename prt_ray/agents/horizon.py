@@ -6,7 +6,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from prt_ray import limits
-from prt_ray.agents.spaces import wrappers_of
+from prt_ray.agents.spaces import find_wrapper, wrappers_of
 
 
 class TrainedHorizon(gym.Wrapper):
@@ -48,6 +48,23 @@ def played_steps(env: gym.Env) -> int | None:
     """The step at which an episode of `env` is cut off; None if there is none."""
     limiters = (w for w in wrappers_of(env) if isinstance(w, gym.wrappers.TimeLimit))
     return min((limiter._max_episode_steps for limiter in limiters), default=None)
+
+
+def campaign_timer_note(env: gym.Env, stated: int | None) -> str | None:
+    """A note if a time feature among the campaign's own wrappers follows its `max_steps`."""
+    for timer in wrappers_of(env):
+        if type(timer).__name__ != "TimeFeatureWrapper" or find_wrapper(timer, TrainedHorizon):
+            continue
+        limiters = [w for w in wrappers_of(timer) if isinstance(w, gym.wrappers.TimeLimit)]
+        steps, usual = played_steps(timer), default_steps(timer, stated)
+        # The first is Gymnasium's. A second was put there on purpose.
+        if len(limiters) == 1 and usual and steps != usual:
+            return (
+                f"The campaign's TimeFeatureWrapper counts down from {steps:,} steps. If the agent "
+                f"was trained with {usual:,}, move that wrapper from the campaign to `env_wrapper` "
+                "in a config.yml beside the agent."
+            )
+    return None
 
 
 def _finite(steps: int) -> int | None:

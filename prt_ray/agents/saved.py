@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from prt_ray.agents import contact_forces, earlier_faults
 from prt_ray.agents.base import Agent
-from prt_ray.agents.horizon import TrainedHorizon, played_steps
+from prt_ray.agents.horizon import TrainedHorizon, campaign_timer_note, played_steps
 from prt_ray.agents.normaliser import NORMALISER, Normaliser, read_normaliser
 from prt_ray.agents.spaces import as_declared, find_wrapper
 from prt_ray.agents.trained import Training, training
@@ -100,6 +100,8 @@ class SavedAgent(Agent):
             self.note(self._normaliser.note)
         if self._saw_no_forces and self._args.contact_forces is None:
             self.note(contact_forces.NOTE)
+        if note := campaign_timer_note(env, self._horizon or self._registered_horizon):
+            self.note(note)
         steps, timer = played_steps(env), find_wrapper(env, TimeFeature)
         is_stated = self._horizon or self._config.limits_time
         if timer and steps and steps != timer.horizon and not is_stated:

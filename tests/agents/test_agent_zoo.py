@@ -228,6 +228,19 @@ def test_wrappers_show_the_time_as_in_training(
     assert (agent.earlier_fault(checked(agent, gym.make(**played))) is None) == was_right
 
 
+@pytest.mark.parametrize(
+    ("steps", "wrappers", "is_noted"),
+    [(20, [TIMER], True), (200, [TIMER], False), (200, [limit(30), TIMER], False)],
+)
+def test_a_time_feature_of_the_campaign_that_follows_max_steps_gets_a_note(
+    steps, wrappers, is_noted, tmp_path
+):
+    save(tmp_path / "a.zip", make_env=lambda: TimeFeatureWrapper(pendulum()))
+    checked(agent := load(tmp_path), as_the_zoo_wraps(pendulum(max_episode_steps=steps), wrappers))
+    assert any("counts down from 20 steps" in note for note in agent.notes) == is_noted
+    assert len(agent.notes) == is_noted
+
+
 def test_a_misspelt_key_gets_a_note(tmp_path):
     save(tmp_path / "Env-v0.zip")
     write_config(tmp_path, env_wrappers="gym.wrappers.ClipAction", normalize_advantage=True)
