@@ -6,6 +6,7 @@ pose, follows its command and uses no torque, and 0 at the oracle's threshold. B
 
 import math
 from abc import ABC, abstractmethod
+from itertools import product
 from typing import Any
 
 import mujoco
@@ -23,6 +24,8 @@ TRACKING_WIDTH = 0.25
 _ROUNDING = 1e-9
 """A torque at its limit, or a body on the floor, has a margin of minus this, and so fails."""
 _FAR_M = 10.0
+_LEAST_CLEARANCE_M = 1e-3
+"""A body that starts nearer to the floor is on it."""
 
 
 class Oracle(ABC):
@@ -128,18 +131,23 @@ class Height(Oracle):
 
 
 class FloorContact(Oracle):
-    """It measures distances, since many models let only the feet collide with the floor."""
+    """Fails when one of the named bodies comes as near to the floor as a contact would hold it.
+
+    It measures distances, since many models let only the feet collide with the floor.
+    """
 
     def __init__(self, robot: RobotModel, names: list[str], start: RobotState) -> None:
         model, setting = robot.model, "robot.no_floor_contact"
         if not robot.floor:
             raise BadInput(f"{setting} needs a floor that the robot collides with. Remove it.")
         self._floor = [(geom, model.geom_type[geom] == _HEIGHT_FIELD) for geom in robot.floor]
+        self._standoffs: dict[tuple[int, int], float] = {}
         self._bodies = []
         for name in names:
             body = mjcf.find(model, "body", name, setting)
-            geoms = np.flatnonzero(model.geom_bodyid == body).tolist()
-            if (clearance := self._clearance(start, body, geoms)) <= 1e-3:
+            geoms = _geoms_of(model, body)
+            self._standoffs |= _standoffs(robot, body)
+            if (clearance := self._clearance(start, body, geoms)) <= _LEAST_CLEARANCE_M:
                 raise BadInput(f"{setting} names '{name}', which starts on the floor. Remove it.")
             self._bodies.append((body, geoms, clearance, f"touched the floor: {name}"))
         self.fails_when = f"the floor is touched by {listed(names)}"
@@ -151,24 +159,73 @@ class FloorContact(Oracle):
         )
 
     def _clearance(self, state: RobotState, body: int, geoms: list[int]) -> float:
-        """A body without geoms counts as its centre of mass."""
+        """How far the body is from touching. Without geoms, it counts as its centre of mass."""
         model, data, distances = state.model, state.data, [_FAR_M]
         for floor, is_terrain in self._floor:
             if not geoms:
                 distances.append(_height_above(model, data, floor, data.xipos[body]))
-            elif is_terrain:  # MuJoCo gives no distance from a height field
-                distances += [_height_above(model, data, floor, data.geom_xpos[g]) for g in geoms]
-                pairs = data.contact.geom
-                touches = np.isin(pairs, geoms).any(axis=1) & (pairs == floor).any(axis=1)
-                distances += data.contact.dist[touches].tolist()
-            else:
-                distances += [
-                    mujoco.mj_geomDistance(model, data, floor, geom, _FAR_M, None) for geom in geoms
-                ]
+            for geom in geoms:
+                if is_terrain:
+                    distance = _distance_from_terrain(model, data, floor, geom)
+                else:
+                    distance = mujoco.mj_geomDistance(model, data, floor, geom, _FAR_M, None)
+                distances.append(distance - self._standoffs[floor, geom])
         return min(distances)
 
 
+def has_floor_margin(robot: RobotModel) -> bool:
+    """Whether a contact margin holds a body of `no_floor_contact` above the floor."""
+    names, setting = robot.settings.no_floor_contact or [], "robot.no_floor_contact"
+    bodies = [mjcf.find(robot.model, "body", name, setting) for name in names]
+    return any(any(_standoffs(robot, body).values()) for body in bodies)
+
+
+def _geoms_of(model: Any, body: int) -> list[int]:
+    return np.flatnonzero(model.geom_bodyid == body).tolist()
+
+
+def _standoffs(robot: RobotModel, body: int) -> dict[tuple[int, int], float]:
+    """The standoff between each geom of the floor and each of the body."""
+    pairs = product(robot.floor, _geoms_of(robot.model, body))
+    return {pair: _standoff(robot.model, *pair) for pair in pairs}
+
+
+def _standoff(model: Any, floor: int, geom: int) -> float:
+    """The distance at which a contact begins to push two geoms apart, or 0 if they must meet.
+
+    A gap does not count, since it only adds contacts further out that exert no force.
+    """
+    pairs = np.column_stack([model.pair_geom1, model.pair_geom2])
+    is_listed = np.isin(pairs, [floor, geom]).all(axis=1)
+    if not (is_listed.any() or _collide_unlisted(model, floor, geom)):
+        return 0.0
+    if model.opt.enableflags & mujoco.mjtEnableBit.mjENBL_OVERRIDE:
+        margin = model.opt.o_margin
+    elif is_listed.any():
+        margin = model.pair_margin[is_listed].max()
+    else:
+        margin = model.geom_margin[floor] + model.geom_margin[geom]
+    return max(0.0, float(margin))
+
+
+def _collide_unlisted(model: Any, one: int, other: int) -> bool:
+    """Whether two geoms collide without a <pair>."""
+    types, affinities = model.geom_contype, model.geom_conaffinity
+    are_compatible = types[one] & affinities[other] or types[other] & affinities[one]
+    first, second = sorted(model.geom_bodyid[[one, other]].tolist())
+    is_excluded = (first << 16) + second in model.exclude_signature
+    return bool(are_compatible) and not is_excluded
+
+
 _HEIGHT_FIELD, _MESH = int(mujoco.mjtGeom.mjGEOM_HFIELD), int(mujoco.mjtGeom.mjGEOM_MESH)
+
+
+def _distance_from_terrain(model: Any, data: Any, floor: int, geom: int) -> float:
+    """The height of the geom's centre, or its nearest contact. MuJoCo gives nothing better."""
+    pairs = data.contact.geom
+    touches = (pairs == geom).any(axis=1) & (pairs == floor).any(axis=1)
+    height = _height_above(model, data, floor, data.geom_xpos[geom])
+    return min([height, *data.contact.dist[touches].tolist()])
 
 
 def _height_above(model: Any, data: Any, floor: int, point: np.ndarray) -> float:
