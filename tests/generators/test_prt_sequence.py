@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import cache
 
 import numpy as np
 import pytest
@@ -190,3 +191,84 @@ def test_the_first_cases_after_installing_do_not_wait_for_the_compiler(tmp_path)
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     said = subprocess.check_output([sys.executable, "-c", FIRST_USE], env=variables, text=True)
     assert said.strip() == str(sequence(3).draw(20).tolist())
+
+
+def raising(error):
+    def fail(*_):
+        raise error
+
+    return fail
+
+
+def without_numba(monkeypatch, _):
+    monkeypatch.setitem(sys.modules, "numba", None)
+
+
+def with_a_corrupt_cache(monkeypatch, folder):
+    function = kernel._entry_point(kernel.extend.py_func)
+    (index := folder / "index").write_bytes(b"not a pickle")
+    monkeypatch.setattr(function._cache._cache_file, "_index_path", str(index))
+    monkeypatch.setattr(kernel, "extend", function)
+
+
+def with_no_cache_and_a_broken_compiler(monkeypatch, _):
+    monkeypatch.setattr(compiler, "_cache_path", lambda: None)
+    monkeypatch.setattr(kernel, "extend", raising(RuntimeError("LLVM gave up")))
+
+
+def with_a_child_that(script):
+    def prepare(monkeypatch, folder):
+        (python := folder / "python").write_text(f"#!/bin/sh\n{script}\n")
+        python.chmod(0o755)
+        monkeypatch.setattr(sys, "executable", str(python))
+        monkeypatch.setattr(compiler, "_load_from_cache", raising(compiler._NotCached()))
+        monkeypatch.setattr(compiler, "MOST_PLAIN_S", -1)
+
+    return prepare
+
+
+def with_a_compiler_that_fails_in_both_processes(monkeypatch, folder):
+    with_a_child_that("exit 1")(monkeypatch, folder)
+    monkeypatch.setattr(compiler, "_load", raising(RuntimeError("LLVM gave up")))
+
+
+@pytest.fixture
+def expected(monkeypatch):
+    """The kernel's cases. After them the compiler is as it is in a new process."""
+    cases = sequence(3).draw(100)
+    monkeypatch.setattr(compiler, "_is_loaded", False)
+    monkeypatch.setattr(compiler, "notices", [])
+    monkeypatch.setattr(compiler, "_compiling", cache(compiler._compiling.__wrapped__))
+    return cases
+
+
+@pytest.mark.parametrize(
+    ("prepare", "cause"),
+    [
+        (without_numba, "import of numba halted"),
+        (with_a_corrupt_cache, "UnpicklingError"),
+        (with_no_cache_and_a_broken_compiler, "LLVM gave up"),
+        (with_a_compiler_that_fails_in_both_processes, "LLVM gave up"),
+        (with_a_child_that("kill -9 $$"), "killed by signal 9"),
+    ],
+)
+def test_numpy_takes_over_with_one_warning(expected, monkeypatch, tmp_path, caplog, prepare, cause):
+    prepare(monkeypatch, tmp_path)
+    assert_array_equal(sequence(3).draw(100), expected)
+    compiler.load()
+    (warning,) = (record for record in caplog.records if record.levelname == "WARNING")
+    assert cause in warning.message and not compiler.is_done()
+    assert compiler.notices == [warning.message]
+
+
+def test_loading_a_broken_kernel_only_warns(expected, monkeypatch, tmp_path, caplog):
+    with_a_corrupt_cache(monkeypatch, tmp_path)
+    compiler.load()
+    assert "delete its cache in" in caplog.text
+    assert_array_equal(sequence(3).draw(100), expected)
+
+
+def test_the_kernel_is_used_if_only_the_other_process_fails(expected, monkeypatch, tmp_path):
+    with_a_child_that("exit 1")(monkeypatch, tmp_path)
+    assert_array_equal(sequence(3).draw(100), expected)
+    assert compiler.is_done()

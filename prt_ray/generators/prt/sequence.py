@@ -16,9 +16,14 @@ then a gap like any other, even when C is one case, and is filled from its midpo
 case is there at every level, but is not in C and does not count towards |C|.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from prt_ray.generators.prt import compiler, kernel, plain
+from prt_ray.generators.prt import compiler, plain
+
+if TYPE_CHECKING:
+    from prt_ray.generators.prt.kernel import State
 
 
 def power(bases: np.ndarray, exponents: np.ndarray) -> np.ndarray:
@@ -61,7 +66,7 @@ class PrtSequence:
         self._bits = np.random.PCG64(seed)
         self._cases = np.empty((0, len(lambdas)))  # the history, then room for more
         self._count = 0
-        self._state: kernel.State | None = None
+        self._state: State | None = None
 
     def draw(self, count: int) -> np.ndarray:
         """Return the next `count` cases, one a row."""
@@ -78,6 +83,8 @@ class PrtSequence:
             draws = np.copysign(power(np.abs(signed), self._lambdas), signed)
             history = self._cases[: self._count]
             if is_compiled:
+                from prt_ray.generators.prt import kernel  # Importing Numba can fail.
+
                 self._state = self._state or kernel.build_state(history, len(self._cases))
                 kernel.extend(self._state, self._count, self._sides, draws, cases)
             else:
