@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import Any
 
 from prt_ray.errors import BadInput, RunAborted
+from prt_ray.generators.prt import compiler
 from prt_ray.records import Case
 from prt_ray.runtime import nodes
 from prt_ray.runtime.backlog import Backlog, JobProgress
@@ -87,7 +88,7 @@ class Coordinator:
             workers=len(self._dispatcher.workers),
             waiting=self._dispatcher.waiting or pool.waiting or self._bottleneck(),
             findings=pool.findings,
-            notices=list(pool.notices | self._dispatcher.notices),
+            notices=[*(pool.notices | self._dispatcher.notices), *compiler.notices],
             mixed=list(pool.mixed),
             error=self._error,
             running_low=self._backlog.running_low,

@@ -1,5 +1,6 @@
 """Misbehaving subjects, lost workers and short memory, on a real Ray."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -56,6 +57,12 @@ def test_a_subject_that_always_errs_ends_early_with_its_first_traceback(tmp_path
     assert 'raise KeyError("a typo")' in said and "case 0: Traceback" in said
     assert "[worker" not in said and "[central actor]" not in said
     assert (status(tmp_path)["state"], stored(tmp_path)) == ("aborted", 20)
+
+
+def test_a_run_without_the_kernel_says_so_once(tmp_path):
+    words = [*toy("Corner"), "--cases", 20, "--workers", 1, "--out", tmp_path]
+    said = cli("launch", *words, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}).stderr
+    assert said.count("The same cases come from NumPy") == 1 and stored(tmp_path) == 20
 
 
 def test_short_memory_is_named_and_waited_out(tmp_path):
