@@ -32,6 +32,7 @@ PARTS_AT_ONCE = 16
 MANIFEST, PROGRESS, STOP_REQUEST, INPUTS = "manifest.json", "progress.json", ".stop", "inputs"
 TRIAGE, SHRUNK, REPORT = "triage.parquet", "shrunk.parquet", "report.html"
 RULES, SAFE_BOX, SCENES = "rules.json", "safe_box.json", "scenes.parquet"
+RULE_SEARCH = "rule_search.json"
 RUNNING, FINISHED, STOPPED, ABORTED, DEAD = "running", "finished", "stopped", "aborted", "dead"
 
 ADJUSTABLE = {
