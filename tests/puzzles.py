@@ -81,6 +81,25 @@ class TwoReasons(Puzzle):
         return (self.far if a > 0.8 else self.near if a > 0.3 else "").format(a)
 
 
+class Sliver(Puzzle):
+    """Fails above 0.7, and in a sliver that leads from there towards the nominal case."""
+
+    domain = TwoReasons.domain
+
+    def reason(self, a, b):
+        return a > 0.7 or (a > 0.2 and b < 0.01)
+
+
+class AtRest(Sliver):
+    def reason(self, a, b):
+        return a < 0.3
+
+
+class OnlyCorners(Sliver):
+    def is_valid(self, case):
+        return case["b"] in (0, 1)
+
+
 class Seeds(Puzzle):
     domain = {"seed": Seed()}
 

@@ -32,7 +32,7 @@ def write_report(run: Run) -> list[str]:
     telling = [association for association in found if association.matters]
     finding = findings(run, status, sample, found, triage)
     opening = rules(triage) if triage else []
-    has_rule = bool(triage and triage.survey and triage.survey.rules)
+    has_rule = bool(triage and triage.headline)
     if opening and telling and not has_rule:
         opening.insert(1, _strongest(sample, telling[0]))
     recorded = scenes.load(run, triage.shrunk) if triage else {}
@@ -75,7 +75,8 @@ def write_report(run: Run) -> list[str]:
         moves_of=moves,
     )
     run.save(REPORT, page)
-    return [*opening, *finding]
+    # That no rule was sought is no finding to open with.
+    return [*opening, *finding] if triage and triage.sought_rules else [*finding, *opening]
 
 
 def _strongest(sample: Sample, association: Association) -> str:

@@ -4,11 +4,14 @@ from prt_ray.domain import Domain
 from prt_ray.text import count, listed
 from prt_ray.triage.nudge import nudged_dimensions
 from prt_ray.triage.results import POINT, REGION, UNCONFIRMED, UNKNOWN, Cluster, Triage
-from prt_ray.triage.rules.survey import in_words
+from prt_ray.triage.rules.survey import WHY_NOT_SOUGHT, in_words
 
 
 def rules(triage: Triage) -> list[str]:
-    return in_words(triage.survey, triage.domain) if triage.survey else []
+    """The rules and the safe box, or that no rule holds, or why none was sought."""
+    if triage.survey and triage.sought_rules:
+        return in_words(triage.survey, triage.domain)
+    return [WHY_NOT_SOUGHT[triage.conclusion]]
 
 
 def findings(triage: Triage) -> list[str]:

@@ -13,8 +13,8 @@ from prt_ray.analysis.reasons import Reasons
 from prt_ray.analysis.sample import Sample
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
-from prt_ray.store.run import RULES, SAFE_BOX, SHRUNK, TRIAGE, Run
-from prt_ray.triage.rules.survey import Survey
+from prt_ray.store.run import RULE_SEARCH, RULES, SAFE_BOX, SHRUNK, TRIAGE, Run
+from prt_ray.triage.rules.survey import WHY_NOT_SOUGHT, Conclusion, Rule, Survey
 
 REGION, POINT, UNKNOWN, UNCONFIRMED = "region", "point", "unknown", "unconfirmed"
 REGION_PERSISTENCE = 0.5
@@ -88,7 +88,13 @@ class Triage:
     def save(self, run: Run) -> None:
         run.save(SHRUNK, self.shrunk)
         survey = asdict(self.survey or Survey())
-        for name, part in ((RULES, survey["rules"]), (SAFE_BOX, survey["safe"])):
+        search = {
+            "sought": self.sought_rules,
+            "conclusion": self.conclusion,
+            "is_cut_short": survey["is_cut_short"],
+        }
+        files = {RULES: survey["rules"], SAFE_BOX: survey["safe"], RULE_SEARCH: search}
+        for name, part in files.items():
             run.save(name, json.dumps(part, indent=1) + "\n")
         # The report reads the survey from here, so it always belongs to this table.
         metadata = {"effort": json.dumps(asdict(self.effort))}
@@ -121,6 +127,24 @@ class Triage:
     @property
     def domain(self) -> Domain:
         return self.sample.domain
+
+    @property
+    def conclusion(self) -> Conclusion:
+        """How the search for rules ended, or why there was none."""
+        if self.survey:
+            return self.survey.conclusion
+        if not len(self.failures):
+            return Conclusion.NO_FAILURE
+        return Conclusion.OLD_TRIAGE if self.domain.quantities.any() else Conclusion.ONLY_A_SEED
+
+    @property
+    def sought_rules(self) -> bool:
+        return self.conclusion not in WHY_NOT_SOUGHT
+
+    @property
+    def headline(self) -> Rule | None:
+        """The rule that covers most failures, with which the report opens."""
+        return self.survey.rules[0] if self.survey and self.survey.rules else None
 
     def count(self, kind: str | None) -> int:
         return self.failures["kind"].to_pylist().count(kind)

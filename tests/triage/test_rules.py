@@ -10,6 +10,8 @@ from support import TOYS
 from prt_ray import Categorical, Integer, Real
 from prt_ray.analysis.sample import Sample
 from prt_ray.domain import Domain, Seed
+from prt_ray.report.page import write_report
+from prt_ray.store.run import Run
 from prt_ray.triage.findings import rules
 from prt_ray.triage.results import Triage
 from prt_ray.triage.rules import clearing
@@ -94,6 +96,29 @@ def test_rules_keep_to_the_budget_and_to_valid_cases(tmp_path):
     assert found.effort.episodes <= 800 and 20 <= rule["played"] < 200
     assert rule["conditions"]["b"] == pytest.approx([0.8, 1], abs=0.05)
     assert "too few episodes" in rules(triage_of(tmp_path / "b", f"{TOYS}:Corner", 200, 100)[0])[0]
+
+
+@pytest.mark.parametrize(
+    ("subject", "options", "conclusion", "words"),
+    [
+        (f"{PUZZLES}:Sliver", {}, "found", "Fails in "),
+        (f"{TOYS}:Hashed", {}, "none_holds", "No short rule holds"),
+        (f"{TOYS}:Deaf", {}, "no_failure", "No rule was sought, since there was no failure"),
+        (f"{PUZZLES}:Seeds", {}, "only_a_seed", "No rule was sought, since a case is only a seed"),
+        (f"{PUZZLES}:Sliver", {"budget": 100}, "budget_too_small", "sought, since the budget"),
+        (f"{PUZZLES}:OnlyCorners", {"given": np.ones((80, 2))}, "none_judged", "could be judged"),
+    ],
+)
+def test_why_there_is_no_rule_is_stored_and_said(tmp_path, subject, options, conclusion, words):
+    found, stored = triage_of(tmp_path, subject, 80, generator="random", **options)
+    assert json.loads((tmp_path / "run/rule_search.json").read_text()) == {
+        "sought": conclusion in ("found", "none_holds"),
+        "conclusion": conclusion,
+        "is_cut_short": False,
+    }
+    assert isinstance(stored, list) and bool(stored) == (conclusion == "found")
+    write_report(Run(tmp_path / "run"))
+    assert words in rules(found)[0] and words in (tmp_path / "run/report.html").read_text()
 
 
 def test_a_seed_is_never_a_condition(tmp_path):

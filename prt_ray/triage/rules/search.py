@@ -79,6 +79,8 @@ class RuleSearch:
             return Survey()
         # These stay out of the fits, so that they are a fair sample to test a rule against.
         overall = self._play("sampling the box", self._uniform(self._whole, self._size))
+        if not len(overall.cases):
+            return Survey(_tested(self._whole, overall))
         rules: list[Rule] = []
         while len(rules) < MOST_RULES and (rule := self._next_rule(overall)):
             rules.append(rule)

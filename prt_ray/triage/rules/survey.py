@@ -2,11 +2,42 @@
 
 import math
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 from prt_ray.domain import Categorical, Dimension, Domain
 from prt_ray.text import count, share
 from prt_ray.triage.rules.box import MOST_DIMENSIONS
+
+NEARLY_ALL = 0.95
+
+
+class Conclusion(StrEnum):
+    """How the search for rules ended, or why there was none."""
+
+    FOUND = "found"
+    NONE_HOLDS = "none_holds"
+    NO_FAILURE = "no_failure"
+    ONLY_A_SEED = "only_a_seed"
+    BUDGET_TOO_SMALL = "budget_too_small"
+    NONE_JUDGED = "none_judged"
+    OLD_TRIAGE = "old_triage"
+
+
+WHY_NOT_SOUGHT = {
+    Conclusion.NO_FAILURE: "No rule was sought, since there was no failure to triage.",
+    Conclusion.ONLY_A_SEED: "No rule was sought, since a case is only a seed.",
+    Conclusion.BUDGET_TOO_SMALL: (
+        "No rule was sought, since the budget left too few episodes for that. Raise --budget."
+    ),
+    Conclusion.NONE_JUDGED: (
+        "No rule was sought, since no fresh case of the box could be judged: each was invalid, or "
+        "ended in an error or a time-out."
+    ),
+    Conclusion.OLD_TRIAGE: (
+        "No rule was sought, since release 0.1.0 triaged this run. Run triage again."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -46,6 +77,14 @@ class Survey:
     safe: SafeBox | None = None
     is_cut_short: bool = False
 
+    @property
+    def conclusion(self) -> Conclusion:
+        if not self.overall:
+            return Conclusion.BUDGET_TOO_SMALL
+        if not self.overall.played:
+            return Conclusion.NONE_JUDGED
+        return Conclusion.FOUND if self.rules else Conclusion.NONE_HOLDS
+
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Survey":
         return cls(
@@ -57,9 +96,9 @@ class Survey:
 
 
 def in_words(survey: Survey, domain: Domain) -> list[str]:
-    """The rules first, and then the other side."""
-    if not (overall := survey.overall):
-        return ["The budget left too few episodes to look for rules. Raise --budget."]
+    """What a survey that sought rules found: the rules first, and then the other side."""
+    overall = survey.overall
+    assert overall
     said = [
         f"Fails in {_failing(rule)} with {_joined(rule, domain)}; this covers "
         f"{_percent(rule.covers)} of the failures found."
@@ -69,7 +108,7 @@ def in_words(survey: Survey, domain: Domain) -> list[str]:
     whole = f"Over the whole {'widened ' * is_widened}box it fails in {_failing(overall)}."
     if said:
         said.append(whole)
-    elif overall.failed >= 0.95 * overall.played > 0:
+    elif overall.failed >= NEARLY_ALL * overall.played:
         said.append(f"No short rule holds, since the agent fails nearly everywhere. {whole}")
     else:
         said.append(
@@ -104,8 +143,7 @@ def _there_are(box: Tested) -> str:
 def _failing(box: Tested) -> str:
     if box.is_complete:
         return f"{box.failed:,} of the {count(box.played, 'possible case')}"
-    fraction = _percent(box.failed / box.played) if box.played else "none"
-    return f"{fraction} of {count(box.played, 'fresh case')}"
+    return f"{_percent(box.failed / box.played)} of {count(box.played, 'fresh case')}"
 
 
 def _percent(value: float) -> str:
