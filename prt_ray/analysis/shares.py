@@ -56,7 +56,8 @@ def extremes(sample: Sample, index: int) -> tuple[Cell, Cell]:
 
 
 @figure
-def failing_share(axes: Any, sample: Sample, index: int) -> str:
+def failing_share(axes: Any, sample: Sample, index: int, remark: str) -> str:
+    """Plot the share that fails along a dimension. `remark` says what is known of its effect."""
     found = cells(sample, index)
     shares, (low, high) = (
         [100 * c.share for c in found],
@@ -70,7 +71,7 @@ def failing_share(axes: Any, sample: Sample, index: int) -> str:
     )
     label_axis(axes.xaxis, sample, index)
     axes.set(ylabel="cases that fail (%)", ylim=(0, min(100, 1.05 * high.max())))
-    return f"The share that fails along {sample.domain.names[index]}."
+    return f"The share that fails along {sample.domain.names[index]}. {remark}"
 
 
 def _values(dimension: Any, low: float, high: float) -> str:

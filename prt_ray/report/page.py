@@ -2,14 +2,17 @@
 
 import json
 import re
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 from prt_ray.analysis import figures, shares
 from prt_ray.analysis.association import Association, associations
+from prt_ray.analysis.figures import Picture
 from prt_ray.analysis.html import render
 from prt_ray.analysis.reasons import Reasons
 from prt_ray.analysis.sample import Sample
+from prt_ray.domain import Domain
 from prt_ray.generators import may_learn
 from prt_ray.records import ERROR, FAIL, TIMEOUT
 from prt_ray.report import scenes as of_scenes
@@ -17,6 +20,7 @@ from prt_ray.report.convergence import convergence
 from prt_ray.report.findings import findings, rate
 from prt_ray.store.run import REPORT, Run
 from prt_ray.store.status import read_status
+from prt_ray.subjects.vary.physics import with_defaults
 from prt_ray.text import command, count
 from prt_ray.triage import scenes
 from prt_ray.triage.findings import counts, lengths, moves, rules
@@ -36,9 +40,9 @@ def write_report(run: Run) -> list[str]:
     if opening and telling and not has_rule:
         opening.insert(1, _strongest(sample, telling[0]))
     recorded = scenes.load(run, triage.shrunk) if triage else {}
-    mattering = _mattering(sample, telling, triage)
     planes = figures.planes(sample, found) if len(sample.judged) else []
     has_failures = bool(len(sample.failures))
+    campaign = run.manifest["campaign"]
     page = render(
         Path(__file__).with_name("report.html"),
         status=status,
@@ -48,7 +52,7 @@ def write_report(run: Run) -> list[str]:
         scenes=recorded,
         frames_of=of_scenes.frames,
         traces_of=of_scenes.traces,
-        shares=[shares.failing_share(sample, index) for index in mattering[:MOST_PLOTTED]],
+        shares=_shares(sample, telling, triage, _disturbances(campaign, run.domain)),
         extremes=lambda association: shares.extremes(sample, association.index),
         training_call=f"prt_ray.training_env({json.dumps(str(run), ensure_ascii=False)})",
         rate=rate(run, status, sample),
@@ -66,7 +70,7 @@ def write_report(run: Run) -> list[str]:
         triage=triage,
         prior=_prior(telling),
         manifest=run.manifest,
-        settings=_settings(run),
+        settings=_settings(campaign),
         domain=run.domain,
         command=lambda verb, *words: command(verb, str(run), *words),
         count=count,
@@ -87,11 +91,38 @@ def _strongest(sample: Sample, association: Association) -> str:
     )
 
 
-def _mattering(sample: Sample, telling: list[Association], triage: Triage | None) -> list[int]:
-    """The dimensions of the rules, and then the others that go with failure."""
+def _disturbances(campaign: dict[str, Any], domain: Domain) -> list[str]:
+    """The dimensions that come from the campaign's [vary], but for seeds."""
+    varied = with_defaults(campaign.get("vary", {}), steps=None)
+    return [name for name in compress(domain.names, domain.quantities) if name in varied]
+
+
+def _shares(
+    sample: Sample, telling: list[Association], triage: Triage | None, disturbances: list[str]
+) -> list[Picture]:
+    """The plots of the rules' dimensions, others that go with failure, and every disturbance."""
+    if not len(sample.judged):
+        return []
     held = triage.survey.rules if triage and triage.survey else []
-    names = [*(name for rule in held for name in rule.conditions), *(t.name for t in telling)]
-    return [sample.domain.names.index(name) for name in dict.fromkeys(names)]
+    in_rules = [name for rule in held for name in rule.conditions]
+    named = [association.name for association in telling]
+    mattering = list(dict.fromkeys([*in_rules, *named]))[:MOST_PLOTTED]
+
+    def remark(name: str) -> str:
+        if name in in_rules:
+            return "It is part of a tested rule."
+        if name in named:
+            return "It goes with failure."
+        if not len(sample.failures):
+            return "No case failed."
+        if not len(sample.passes):
+            return "No case passed."
+        return "It was not found to go with failure: a slope may be chance, or another's effect."
+
+    return [
+        shares.failing_share(sample, sample.domain.names.index(name), remark(name))
+        for name in dict.fromkeys([*mattering, *disturbances])
+    ]
 
 
 def _reasons(sample: Sample) -> list[tuple[str, str, int]]:
@@ -118,9 +149,9 @@ def _prior(telling: list[Association]) -> str:
     return "\n".join(f"domain.{key(found.name)}.prior = {quoted(found.prior)}" for found in telling)
 
 
-def _settings(run: Run) -> dict[str, str]:
+def _settings(campaign: dict[str, Any]) -> dict[str, str]:
     return {
         key: value if isinstance(value, str) else json.dumps(value)
-        for key, value in run.manifest["campaign"].items()
+        for key, value in campaign.items()
         if value not in (None, [], {})
     }

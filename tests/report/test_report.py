@@ -1,7 +1,9 @@
 import os
+import re
 import shutil
 
 import pytest
+import robot_kit as kit
 from in_process import PUZZLES, stored_run, triaged
 from puzzles import MARKUP
 from support import TOYS, cli, setup_of
@@ -11,6 +13,7 @@ from prt_ray.report.page import write_report
 from prt_ray.store.writer import Writer
 
 PLANTED = ["d11", "d17", "d3"]
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +27,7 @@ def browser():
         pytest.skip("needs Chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(
-            executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND"]
+            executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND", *OFFLINE]
         )
 
 
@@ -129,3 +132,16 @@ def test_a_domain_of_few_cases_counts_repeats_and_still_names_its_cause(tmp_path
     run = stored_run(tmp_path / "run", f"{PUZZLES}:Choices", 60, generator="random")
     said = " ".join(write_report(run))
     assert "6 are different, and 2 of those fail" in said and "Failure goes with road." in said
+
+
+@pytest.mark.parametrize(
+    ("hardest", "remark"), [(12, "It was not found"), (0.01, "No case failed")]
+)
+def test_every_disturbance_has_its_plot_whether_or_not_it_matters(tmp_path, hardest, remark):
+    vary = {"seed": True, "push": [0, hardest], "damping": [0.999, 1.001], "friction": 0.9}
+    campaign = kit.campaign(tmp_path, vary=vary, robot={"max_tilt": 20}, generator="random")
+    write_report(stored_run(tmp_path / "run", None, 30, **campaign))
+    page = (tmp_path / "run/report.html").read_text()
+    remarks = dict(re.findall(r"<figcaption>The share that fails along (\w+)\. (.*?)<", page))
+    assert remarks.keys() == {"push", "push_step", "push_direction", "damping"}
+    assert remarks["damping"].startswith(remark)
