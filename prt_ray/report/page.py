@@ -23,7 +23,7 @@ from prt_ray.store.status import read_status
 from prt_ray.subjects.vary.physics import with_defaults
 from prt_ray.text import command, count
 from prt_ray.triage import scenes
-from prt_ray.triage.findings import counts, lengths, moves, rules
+from prt_ray.triage.findings import counts, lengths, rules
 from prt_ray.triage.results import Triage
 
 MOST_LISTED, MOST_PLOTTED = 10, 12
@@ -39,7 +39,7 @@ def write_report(run: Run) -> list[str]:
     has_rule = bool(triage and triage.headline)
     if opening and telling and not has_rule:
         opening.insert(1, _strongest(sample, telling[0]))
-    recorded = scenes.load(run, triage.shrunk) if triage else {}
+    recorded = scenes.load(run, triage.examples) if triage else {}
     planes = figures.planes(sample, found) if len(sample.judged) else []
     has_failures = bool(len(sample.failures))
     campaign = run.manifest["campaign"]
@@ -49,6 +49,7 @@ def write_report(run: Run) -> list[str]:
         finding=finding,
         rules=opening,
         has_rule=has_rule,
+        film=of_scenes.first_film(triage, recorded) if triage and triage.clusters else None,
         scenes=recorded,
         frames_of=of_scenes.frames,
         traces_of=of_scenes.traces,
@@ -76,7 +77,6 @@ def write_report(run: Run) -> list[str]:
         count=count,
         counts_of=counts,
         lengths_of=lengths,
-        moves_of=moves,
     )
     run.save(REPORT, page)
     # That no rule was sought is no finding to open with.

@@ -6,7 +6,8 @@ What is played depends on results only and never on timing, so any workers give 
 import logging
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +21,7 @@ from prt_ray.store.parts import results_table
 from prt_ray.store.run import Run
 from prt_ray.triage.episodes import SECOND_AGENT, Episodes, Play
 from prt_ray.triage.nudge import nudged
-from prt_ray.triage.results import SCHEMA, UNCONFIRMED, Effort, Triage, kind_of
+from prt_ray.triage.results import SCHEMA, UNCONFIRMED, Effort, Example, Triage, kind_of
 from prt_ray.triage.rules.search import RuleSearch, share_of_budget
 from prt_ray.triage.scenes import EPISODES_PER_SCENE
 from prt_ray.triage.shrink import Shrinker, nominal_for
@@ -38,6 +39,7 @@ class Failure:
     cluster: int
     case: np.ndarray
     reason: str
+    steps: int
     trajectory_hash: str
     copies: list[np.ndarray] = field(default_factory=list)
     confirmed: bool | None = None
@@ -76,7 +78,8 @@ def examine(run: Run, setup: Setup, play: Play, budget: int, second_agent: str |
         is_cut_short=len(chosen) < len(failures) or not is_shrunk_fully,
     )
     table = pa.Table.from_pylist([vars(failure) for failure in failures], SCHEMA)
-    return Triage(table, _shrunk_table(shrunk, setup, episodes), effort, sample, survey)
+    found = Triage(table, _shrunk_table(shrunk, setup, episodes), effort, sample, survey)
+    return replace(found, rule_example=_rule_example(found, failures))
 
 
 def _failures(run: Run, sample: Sample) -> list[Failure]:
@@ -86,6 +89,7 @@ def _failures(run: Run, sample: Sample) -> list[Failure]:
         cluster(sample).tolist(),
         failing.cases,
         failing["reason"].tolist(),
+        failing["steps"].tolist(),
         run.results(["trajectory_hash"])["trajectory_hash"].take(failing["case_id"]).to_pylist(),
     )
     return [Failure(*row) for row in zip(*columns, strict=True)]
@@ -181,6 +185,26 @@ def _shrink(
                 verdicts = [fails_alike(case, failures[index]) for case in cases]
                 asking[index] = searches[index].send(verdicts)
     return list(zip(failures, (shrinker.best for shrinker in shrinkers), strict=True)), not asking
+
+
+def _rule_example(triage: Triage, failures: list[Failure]) -> Example | None:
+    """A typical failure inside the headline rule. None if a shrunk case already shows that rule.
+
+    Shrinking stops where failures begin, which is often short of where a rule does.
+    """
+    if not (rule := triage.headline) or any(map(triage.is_in_headline, triage.examples)):
+        return None
+    is_inside = rule.holds(triage.sample.failures.cases, triage.domain)
+    inside = [f for f in compress(failures, is_inside) if f.kind != UNCONFIRMED]
+    sizes = Counter(failure.cluster for failure in inside)
+
+    def merit(failure: Failure) -> tuple[bool, int, float]:
+        return bool(failure.confirmed), sizes[failure.cluster], failure.persistence or 0
+
+    if not (best := max(inside, key=merit, default=None)):
+        return None
+    case = best.case.tolist()
+    return Example(best.case_id, None, case, best.reason, best.steps, best.trajectory_hash)
 
 
 def _shrunk_table(

@@ -1,4 +1,4 @@
-"""Playing the shrunk cases once more in this process, to record their scenes."""
+"""Playing triage's examples once more in this process, to record their scenes."""
 
 import io
 import logging
@@ -23,7 +23,7 @@ from prt_ray.triage.shrink import nominal_for
 
 MOST_POINTS = 250
 NOMINAL_LENGTH = 1.25
-"""How far the nominal case is followed, in lengths of the shrunk case's episode."""
+"""How far the nominal case is followed, in lengths of the failing case's episode."""
 FRAME_TIMES = (0, 0.35, 0.6, 0.78, 0.91, 1)
 """From the start or the push to the end. They crowd towards the end, where the failure is."""
 FRAME_SIZE = (420, 420)
@@ -33,35 +33,34 @@ logger = logging.getLogger(__name__)
 
 
 def record(setup: Setup, triage: Triage) -> Iterator[Scene]:
-    """A scene for each shrunk case that repeats here, as far as the triage's budget reaches."""
+    """A scene for each example that repeats here, as far as the triage's budget reaches."""
     affordable = (triage.effort.budget - triage.effort.episodes) // EPISODES_PER_SCENE
-    if not (rows := triage.shrunk.to_pylist()[:affordable]):
+    if not (examples := triage.examples[:affordable]):
         return
     rendering.draw_offscreen()
     timeout = setup.campaign.case_timeout + FILMING_SLACK_S
     loaded = LoadedSetup(setup.changed(case_timeout=timeout))
-    for row in rows:
-        case = np.array([row[column] for column in setup.domain.columns])
-        trajectory_hash = row["trajectory_hash"]
-        shrunk, replayed_hash = _trace(loaded, case, row["steps"])
+    for example in examples:
+        case, trajectory_hash = np.array(example.case), example.trajectory_hash
+        failing, replayed_hash = _trace(loaded, case, example.steps)
         if replayed_hash != trajectory_hash:
-            logger.info("The shrunk case of cluster %d did not repeat here.", row["cluster"])
+            logger.info("The example from case %d did not repeat here.", example.case_id)
             continue
         usual, nominal = nominal_for(case, setup.domain), None
         is_valid = not setup.validity or setup.validity(setup.domain.decode(usual.tolist()))
         if is_valid and (usual != case).any():
-            nominal = _trace(loaded, usual, math.ceil(NOMINAL_LENGTH * row["steps"]))[0]
+            nominal = _trace(loaded, usual, math.ceil(NOMINAL_LENGTH * example.steps))[0]
         varied = setup.conditions(case.tolist()).varied
-        is_pushed = varied.get("push") and varied["push_step"] < row["steps"]
+        is_pushed = varied.get("push") and varied["push_step"] < example.steps
         push_step = int(varied["push_step"]) if is_pushed else None
-        times = np.interp(FRAME_TIMES, [0, 1], [push_step or 0, row["steps"]]).round()
+        times = np.interp(FRAME_TIMES, [0, 1], [push_step or 0, example.steps]).round()
         steps = sorted(set(times.astype(int).tolist()))
         try:
             frames, why_not = _frames(loaded, case, steps, trajectory_hash), None
         except BadInput as error:
             steps, frames, why_not = [], [], str(error)
         yield Scene(
-            row["cluster"], trajectory_hash, push_step, shrunk, nominal, steps, frames, why_not
+            example.cluster, trajectory_hash, push_step, failing, nominal, steps, frames, why_not
         )
 
 

@@ -74,6 +74,19 @@ class Cluster:
 
 
 @dataclass(frozen=True)
+class Example:
+    """A failing case that triage films."""
+
+    case_id: int
+    cluster: int | None
+    """The cluster whose shrunk case this is. None for a case as the run played it."""
+    case: list[float]
+    reason: str
+    steps: int
+    trajectory_hash: str
+
+
+@dataclass(frozen=True)
 class Triage:
     """A run's triage.parquet and shrunk.parquet, beside the results that they describe."""
 
@@ -84,6 +97,11 @@ class Triage:
     sample: Sample
     survey: Survey | None = None
     """None if there is no failure, if a case is only a seed, or if release 0.1.0 triaged."""
+    rule_example: Example | None = None
+    """One of the run's failures inside the headline rule, if no shrunk case lies there.
+
+    Release 0.2.0 chose none.
+    """
 
     def save(self, run: Run) -> None:
         run.save(SHRUNK, self.shrunk)
@@ -99,6 +117,8 @@ class Triage:
         # The report reads the survey from here, so it always belongs to this table.
         metadata = {"effort": json.dumps(asdict(self.effort))}
         metadata |= {"survey": json.dumps(survey)} if self.survey else {}
+        if self.rule_example:
+            metadata["rule_example"] = json.dumps(asdict(self.rule_example))
         run.save(TRIAGE, self.failures.replace_schema_metadata(metadata))
 
     @classmethod
@@ -111,6 +131,8 @@ class Triage:
             effort = Effort(**json.loads(failures.schema.metadata[b"effort"]))
             stored = failures.schema.metadata.get(b"survey")
             survey = Survey.from_json(json.loads(stored)) if stored else None
+            stored = failures.schema.metadata.get(b"rule_example")
+            example = Example(**json.loads(stored)) if stored else None
             triaged = sample.first(effort.cases).failures["case_id"]
             is_sound = np.array_equal(failures["case_id"].to_numpy(), triaged)
         except (TypeError, KeyError, ValueError):
@@ -122,7 +144,7 @@ class Triage:
             row | {"kind": kind_of(row["persistence"])} if row["confirmed"] else row
             for row in failures.to_pylist()
         ]
-        return cls(pa.Table.from_pylist(rows, SCHEMA), shrunk, effort, sample, survey)
+        return cls(pa.Table.from_pylist(rows, SCHEMA), shrunk, effort, sample, survey, example)
 
     @property
     def domain(self) -> Domain:
@@ -148,6 +170,27 @@ class Triage:
 
     def count(self, kind: str | None) -> int:
         return self.failures["kind"].to_pylist().count(kind)
+
+    @cached_property
+    def examples(self) -> list[Example]:
+        """The cases to film. Those in the headline rule lead, since the first opens the report."""
+        found = [
+            Example(
+                row["case_id"],
+                row["cluster"],
+                [row[column] for column in self.domain.columns],
+                row["reason"],
+                row["steps"],
+                row["trajectory_hash"],
+            )
+            for row in self.shrunk.to_pylist()
+        ]
+        if self.rule_example:
+            found.append(self.rule_example)
+        return sorted(found, key=lambda example: not self.is_in_headline(example))
+
+    def is_in_headline(self, example: Example) -> bool:
+        return bool(self.headline and self.headline.holds(np.array(example.case), self.domain))
 
     @cached_property
     def clusters(self) -> list[Cluster]:
@@ -185,12 +228,12 @@ class Triage:
                 if not is_quantity:
                     seeds[name] = str(value)
                 elif value != nominal[name]:
-                    moved[name] = _shown(value, nominal[name])
+                    moved[name] = shown(value, nominal[name])
         return moved, seeds
 
 
-def _shown(value: Any, nominal: Any) -> str:
+def shown(value: Any, nominal: Any) -> str:
     """A number keeps four digits of its move, so that it never reads as the nominal value."""
-    if not (isinstance(value, float) and isinstance(nominal, int | float)):
+    if not (isinstance(value, float) and isinstance(nominal, int | float)) or value == nominal:
         return str(value)
     return f"{round(value, 3 - int(np.floor(np.log10(abs(value - nominal))))):.15g}"

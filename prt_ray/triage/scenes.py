@@ -1,4 +1,4 @@
-"""Each cluster's shrunk case as traces and frames, as they are stored for the report."""
+"""Triage's examples as traces and frames, as they are stored for the report."""
 
 from dataclasses import asdict, dataclass
 
@@ -6,9 +6,10 @@ import pyarrow as pa
 
 from prt_ray.errors import BadInput
 from prt_ray.store.run import SCENES, Run
+from prt_ray.triage.results import Example
 
 EPISODES_PER_SCENE = 3
-"""The shrunk case, the nominal one, and the shrunk case again for its frames."""
+"""The failing case, the nominal one, and the failing case again for its frames."""
 QUANTITIES = {
     "height": "height (m)",
     "tilt": "tilt (degrees)",
@@ -38,13 +39,14 @@ _SCHEMA = pa.schema(
 class Scene:
     """A row of scenes.parquet."""
 
-    cluster: int
+    cluster: int | None
+    """As in its Example."""
     trajectory_hash: str
-    """Of the shrunk case, so that a scene is never shown for another triage's cluster."""
+    """Of the failing case, so that a scene is never shown for another triage's cluster."""
     push_step: int | None
     shrunk: Trace
     nominal: Trace | None
-    """None if the shrunk case is the nominal one, or the subject does not admit that."""
+    """None if the failing case is the nominal one, or the subject does not admit that."""
     frame_steps: list[int]
     frames: list[bytes]
     """As JPEG."""
@@ -55,12 +57,12 @@ def save(run: Run, scenes: list[Scene]) -> None:
     run.save(SCENES, pa.Table.from_pylist([asdict(scene) for scene in scenes], _SCHEMA))
 
 
-def load(run: Run, shrunk: pa.Table) -> dict[int, Scene]:
-    """The scenes of these shrunk cases, by cluster."""
+def load(run: Run, examples: list[Example]) -> dict[int | None, Scene]:
+    """The scenes of these examples, by their `cluster`."""
     if (table := run.side_table(SCENES)) is None:
         return {}
     if table.column_names != _SCHEMA.names:
         raise BadInput(f"{run}/{SCENES} is not what triage wrote. Run triage again.")
-    wanted = {(row["cluster"], row["trajectory_hash"]) for row in shrunk.to_pylist()}
+    wanted = {(example.cluster, example.trajectory_hash) for example in examples}
     scenes = [Scene(**row) for row in table.to_pylist()]
     return {s.cluster: s for s in scenes if (s.cluster, s.trajectory_hash) in wanted}

@@ -1,5 +1,6 @@
 import io
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ PUSHED = {"start": False, "push": [0, 12], "push_step": 5, "push_direction": 0}
 
 def first_scene(run):
     found = triaged(run, budget=100)
-    return scenes.load(run, found.shrunk)[0], found.shrunk.to_pylist()[0]
+    return scenes.load(run, found.examples)[0], found.shrunk.to_pylist()[0]
 
 
 @pytest.fixture
@@ -60,5 +61,5 @@ def test_any_environment_has_a_trace_which_belongs_to_one_shrunk_case(tmp_path):
     scene, shrunk = first_scene(run)
     assert math.isnan(scene.shrunk["height"][-1]) and "no picture" in scene.why_no_frames
     assert scene.shrunk["return"][-1] == shrunk["episode_return"]
-    other = triaged(run, budget=100).shrunk.to_pandas().assign(trajectory_hash="another")
-    assert not scenes.load(run, type(run.results()).from_pandas(other))
+    other = replace(triaged(run, budget=100).examples[0], trajectory_hash="another")
+    assert not scenes.load(run, [other])

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 from prt_ray.domain import Categorical, Dimension, Domain
 from prt_ray.text import count, share
 from prt_ray.triage.rules.box import MOST_DIMENSIONS
@@ -51,6 +53,12 @@ class Tested:
     failed: int
     is_complete: bool
     """Whether the box holds no other case."""
+
+    def holds(self, cases: np.ndarray, domain: Domain) -> np.ndarray:
+        """Whether each of `cases` lies inside the box."""
+        values = cases[..., [domain.names.index(name) for name in self.conditions]]
+        low, high = np.reshape(list(self.conditions.values()), (-1, 2)).T
+        return np.logical_and.reduce((low <= values) & (values <= high), axis=-1)
 
 
 @dataclass(frozen=True)
