@@ -30,6 +30,7 @@ RUN pip install --no-cache-dir --no-deps . \
 # Ray's cluster launcher mounts the token under the image's HOME, and under /root if it has none.
 # A head that has opted out of usage reports still posts one, to this address.
 ENV HOME=/home/ray \
+    PYTHONHASHSEED=0 \
     RAY_AUTH_MODE=token \
     RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/

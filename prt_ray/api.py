@@ -13,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 import pyarrow as pa
 
+from prt_ray import commands
 from prt_ray.analysis.sample import Sample
 from prt_ray.campaign.code import PICKLE
 from prt_ray.campaign.collector import is_own_module
@@ -65,10 +66,10 @@ def launch(
         lambda status: None,
         objects,
     )
-    for notice in status.notices:
+    for notice in [*status.notices, *(status.about_control if status.is_suspect else [])]:
         print(f"prt-ray: {notice}", file=sys.stderr)
     if status.why == workflow.INTERRUPTED:
-        raise KeyboardInterrupt(f"Go on with: prt-ray resume {status.run}")
+        raise KeyboardInterrupt(f"Go on with: {commands.resume(status.run)}")
     return open_run(status.run)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, replace
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from functools import cached_property
 from numbers import Real as Number
 from typing import Any
@@ -17,6 +17,8 @@ NEAR_COPY = 0.1
 PRIORS = ("boundary", "middle", "low", "high")
 UNLIMITED = (-math.inf, math.inf)
 
+MOMENT = "step"
+"""The unit of a dimension that says when something happens. A length of time is in "steps"."""
 Prior = str | float | None
 """Where PRT looks first: one of PRIORS, or a value. None leaves it to the campaign."""
 
@@ -30,6 +32,7 @@ class Real:
         lam: how strongly PRT keeps to the prior, from 1 upwards; 20 by default.
         nominal: the ordinary value, which triage shrinks failures towards; the centre by default.
         limits: the lowest and highest values that are physically possible. No case passes them.
+        unit: what messages put after a value, such as "kg".
 
     Example:
         domain = {"mass": Real(0.8, 2.0, nominal=1.0, prior="high", limits=(0.1, math.inf))}
@@ -44,6 +47,7 @@ class Real:
     limits: tuple[float, float] = UNLIMITED
     box: tuple[float, float] | None = None
     """Where `widen` has moved `low` and `high` outwards, the bounds that the campaign gave."""
+    unit: str = field(default="", compare=False)
 
     def problem(self) -> str | None:
         """Why the dimension cannot be used, or None."""
@@ -51,10 +55,12 @@ class Real:
             return "its bounds must be finite numbers"
         if not 0 < self.high - self.low < math.inf:
             return f"low ({self.low}) must be below high ({self.high})"
+        if not isinstance(self.unit, str):
+            return "its unit must be text"
         match self.limits:
             case [Number() as least, Number() as most]:
                 if not least <= self.low < self.high <= most:
-                    return f"only values from {least:g} to {most:g} are possible, not {self}"
+                    return f"only values {span(least, most, self.unit)} are possible, not {self}"
             case _:
                 return "its limits must be a pair of numbers"
         return None
@@ -97,7 +103,7 @@ class Real:
         return [self.decode(self.low), self.decode(self.high)]
 
     def __str__(self) -> str:
-        return f"{self.low:g} to {self.high:g}"
+        return with_unit(f"{self.low:g} to {self.high:g}", self.unit)
 
 
 @dataclass(frozen=True)
@@ -127,7 +133,7 @@ class Integer(Real):
         return int(value)
 
     def __str__(self) -> str:
-        return f"whole numbers from {self.low:.0f} to {self.high:.0f}"
+        return with_unit(f"whole numbers from {self.low:.0f} to {self.high:.0f}", self.unit)
 
 
 @dataclass(frozen=True)
@@ -299,6 +305,10 @@ class Domain:
             ]
         )
 
+    def is_same_as(self, other: "Domain") -> bool:
+        """Whether both give the same cases. Units do not count, since older runs have none."""
+        return without_units(self.to_json()) == without_units(other.to_json())
+
     def to_json(self) -> list[dict[str, Any]]:
         return [
             {"name": name, "kind": type(d).__name__}
@@ -324,8 +334,29 @@ class Domain:
         return cls({str(i): Real(0.0, 1.0) for i in range(dimensions)})
 
 
+def event_of(name: str) -> str:
+    """`push` for push_step and push_direction. Any other name stands for itself."""
+    return name.removesuffix(f"_{MOMENT}").removesuffix("_direction")
+
+
+def without_units(stored: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [{key: value for key, value in entry.items() if key != "unit"} for entry in stored]
+
+
+def with_unit(amount: str, unit: str) -> str:
+    """An amount such as "0.6" or "0 to 2", followed by its unit if it has one."""
+    return f"{amount} {'steps' if unit == MOMENT else unit}".rstrip()
+
+
+def span(least: float, most: float, unit: str) -> str:
+    """Limits in words, such as "from 0 to 2 m/s"."""
+    if most == math.inf:
+        return f"of {least:g} or more" + (f" ({with_unit('', unit).strip()})" if unit else "")
+    return with_unit(f"from {least:g} to {most:g}", unit)
+
+
 def _is_stored(key: str, value: Any) -> bool:
-    return key != "limits" and (key, value) != ("box", None)
+    return key != "limits" and (key, value) not in (("box", None), ("unit", ""))
 
 
 def _stored_limits(dimension: Dimension) -> dict[str, list[str]]:

@@ -1,5 +1,6 @@
-"""The two records that flow from generator to rollout to store."""
+"""The records that flow from generator to rollout to store."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 PASS, FAIL, ERROR, TIMEOUT = VERDICTS = ("pass", "fail", "error", "timeout")
@@ -44,6 +45,33 @@ class Outcome(NamedTuple):
 
 
 Row = tuple[Case, Outcome]
+
+
+@dataclass(frozen=True)
+class TrainedReturn:
+    """The mean return that an agent's files recorded in training."""
+
+    mean: float
+    error: float
+    """The standard error of that mean."""
+    source: str
+    """Which episodes those were, in words."""
+    steps: float
+    """The mean length of those episodes."""
+    horizon: int | None
+    """How many steps they were allowed, if that is known."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """Undisturbed episodes from the environment's own reset. It is the `control` of `--json`."""
+
+    episodes: int
+    failures: int
+    mean_return: float | None
+    trained_return: float | None
+    suspect: bool
+    """Whether the agent does so badly that the set-up is the likely cause."""
 
 
 def in_brief(case_id: int, outcome: Outcome) -> dict[str, Any]:

@@ -1,9 +1,7 @@
 """Text as people save it, and text to show them."""
 
 import codecs
-import os
 import re
-import shlex
 from pathlib import Path
 
 from prt_ray.errors import BadInput
@@ -36,13 +34,6 @@ def decode(data: bytes, path: Path, errors: str = "strict") -> str:
 def printable(text: str) -> str:
     """`text` with the characters that would steer a terminal spelt out."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
-
-
-def command(*words: object) -> str:
-    """A command line to copy, for the way that prt-ray was started."""
-    program = os.environ.get("PRT_RAY_COMMAND", "prt-ray")
-    texts = [str(word) for word in words]
-    return shlex.join([program, *texts])
 
 
 def duration(seconds: float) -> str:

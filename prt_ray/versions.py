@@ -7,6 +7,7 @@ from importlib import metadata
 LIBRARIES = (
     "prt-ray",
     "numpy",
+    "scipy",
     "gymnasium",
     "mujoco",
     "box2d",
@@ -38,8 +39,11 @@ def differences(found: dict[str, str], wanted: dict[str, str]) -> list[str]:
 
 
 def library_differences(found: dict[str, str], wanted: dict[str, str]) -> list[str]:
-    """Without prt-ray's own version: a later release plays a stored run as the earlier one did."""
-    return differences(found, {name: wanted[name] for name in wanted if name != "prt-ray"})
+    """The differences in the libraries that both record.
+
+    prt-ray's own version is left out: a later release plays a stored run as the earlier one did.
+    """
+    return differences(found, {n: wanted[n] for n in wanted if n in found and n != "prt-ray"})
 
 
 def _version(name: str) -> str:

@@ -1,5 +1,6 @@
 """Real runs and triages, played in this process by the plain loop, for tests that need no Ray."""
 
+import itertools
 from pathlib import Path
 
 from support import TOYS, setup_of
@@ -7,6 +8,8 @@ from support import TOYS, setup_of
 from prt_ray.generators import sources
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
+from prt_ray.rollout.runner import Way
+from prt_ray.rollout.self_check import self_check
 from prt_ray.setup import with_agent
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import FINISHED, Run
@@ -14,6 +17,7 @@ from prt_ray.store.writer import Writer
 from prt_ray.triage import scenes
 from prt_ray.triage.examine import examine
 from prt_ray.triage.recording import record
+from prt_ray.workflows.control import Rounds
 
 PUZZLES = Path(__file__).with_name("puzzles.py")
 
@@ -34,6 +38,15 @@ def stored_run(folder, subject, cases, given=None, facts=None, **settings):
             writer.append([(case, outcome)])
     writer.close(FINISHED, "all cases")
     return Run(folder)
+
+
+def control_of(setup, runner=None):
+    """The control's finding, as a launch of `setup` would have it."""
+    runner, rounds = runner or self_check(LoadedSetup(setup))[0], Rounds(setup)
+    while requests := rounds.next_requests().tolist():
+        outcomes = runner.play(itertools.starmap(Request, enumerate(requests)), Way.CONTROL)
+        rounds.add([outcomes[key] for key in range(len(requests))])
+    return rounds.finding()
 
 
 def triaged(run, budget=20_000, second_agent=None):

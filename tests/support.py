@@ -17,6 +17,7 @@ REFERENCE = Path(
     os.environ.get("PRT_RAY_REFERENCE", ROOT.parent / "shared" / "reference")
 ).absolute()
 TOYS = Path(__file__).with_name("toys.py")
+ODD_ENVS = Path(__file__).with_name("odd_envs.py")
 PRT_RAY = [sys.executable, "-P", "-m", "prt_ray"]
 TIMING = ["duration_s", "finished_at", "node"]
 
@@ -71,6 +72,11 @@ def setup_of(source=None, **settings):
 
 def loaded_setup(source=None, **settings):
     return LoadedSetup(setup_of(source, **settings))
+
+
+def odd_env(name, agent="limp"):
+    """The settings for an environment of odd_envs.py."""
+    return {"env": f"{ODD_ENVS}:{name}-v0", "agent": f"{ODD_ENVS}:{agent}"}
 
 
 def published_robot(name):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from prt_ray.agents.base import Agent
-from prt_ray.agents.files import bundled, gather
+from prt_ray.agents.files import bundled, gather, recorded
 from prt_ray.agents.formats import FORMATS
 from prt_ray.agents.function import FunctionAgent
 from prt_ray.agents.lanes import BatchPolicy, Policy
@@ -19,6 +19,7 @@ __all__ = [
     "bundled",
     "gather",
     "load",
+    "recorded",
     "training",
 ]
 

@@ -12,7 +12,8 @@ class NeedsTrust(BadInput):
     def __init__(self, what: str) -> None:
         super().__init__(
             f"The agent needs code of its own: {what}. No code from a checkpoint is run unless "
-            "you allow it. If you trust its source, add `--set trust_agent=true`."
+            "you allow it. If you trust its source, add `--set trust_agent=true`, or "
+            "`--trust-agent` for the second agent of a triage."
         )
 
     def __reduce__(self) -> tuple[type[BadInput], tuple[str, ...]]:

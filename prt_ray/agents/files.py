@@ -13,11 +13,12 @@ from prt_ray.agents.formats import SB3, foreign, format_of
 from prt_ray.agents.formats.sb3.checkpoint import Checkpoint
 from prt_ray.agents.formats.signature import Signature
 from prt_ray.agents.normaliser import NORMALISER
+from prt_ray.agents.record import Record, best_record
 from prt_ray.agents.zoo import CONFIG
 from prt_ray.errors import BadInput, did_you_mean
 from prt_ray.text import listed
 
-__all__ = ["NORMALISER", "SB3_MODEL", "bundled", "gather"]
+__all__ = ["NORMALISER", "SB3_MODEL", "bundled", "gather", "recorded"]
 
 SB3_MODEL = SB3.file
 
@@ -62,6 +63,13 @@ def gather(
             return {name: data} | companions(place, checkpoint, vecnormalize, agent_args or {})
         except BadInput as error:
             raise BadInput(str(error).replace(str(folder), str(outermost))) from None
+
+
+def recorded(path: Path, files: Mapping[str, bytes]) -> Record | None:
+    """What the agent at `path` scored in training, if it says. `files` are from `gather`."""
+    if SB3_MODEL not in files:
+        return None
+    return best_record(Checkpoint(files[SB3_MODEL]), _find_model(path.expanduser()).parent)
 
 
 def _read(path: Path) -> bytes:

@@ -21,6 +21,12 @@ Columns = tuple[list[pa.ChunkedArray], Callable[[int], int]]
 """One column for each dimension, and the row number that the user sees for each case."""
 
 
+class MissingColumn(BadInput):
+    """A case file has no column for `dimension`."""
+
+    dimension: str
+
+
 def read(path: Path, domain: Domain) -> np.ndarray:
     """The cases in a file, or in a folder of Parquet files, one a row."""
     notation = spreadsheet.Notation()
@@ -129,9 +135,11 @@ def _positions(path: Path, header: Sequence[str], domain: Domain) -> list[int]:
         if not positions:
             seen = ", ".join(header)[:300] or "nothing"
             fix = "Save the file as UTF-8." if "\ufffd" in seen else "Add or rename the column."
-            raise BadInput(
+            error = MissingColumn(
                 f"{path} has no column '{name}' or 'x_{name}'; its header holds {seen}. {fix}"
             )
+            error.dimension = name
+            raise error
     return [positions[0] for positions in found]
 
 

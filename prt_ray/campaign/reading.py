@@ -8,14 +8,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from prt_ray import limits
+from prt_ray import commands, limits
 from prt_ray.campaign.collector import anchor_reference
+from prt_ray.campaign.roles import Role
 from prt_ray.campaign.settings import Campaign
 from prt_ray.errors import BadInput
 from prt_ray.text import decode
 
 RawSettings = dict[str, Any]
 
+_AGENT_SUFFIXES = (".zip", ".onnx", ".pt", ".pth", ".jit", ".pkl", ".ckpt", ".safetensors")
 _OUTDATES = {"agent": ["vecnormalize"], "from_file": ["cases"]}
 """Another agent has another normaliser, and another file another number of cases."""
 
@@ -28,9 +30,19 @@ def read_campaign(source: str | Path | None, overrides: Mapping[str, Any]) -> Ca
 def read_source(source: str | Path | None) -> RawSettings:
     if source is None:
         return {}
+    refuse_agent(source, [Path(source)])
     if is_file(source):
         return anchored(read_toml(Path(source)), Path(source).absolute().parent)
     return anchored({"subject": str(source)}, Path.cwd())
+
+
+def refuse_agent(source: str | Path, files: Iterable[Path]) -> None:
+    """Raise if what was given as a campaign is a saved network. `files` are those it stands for."""
+    if any(file.suffix.lower() in _AGENT_SUFFIXES for file in files):
+        raise BadInput(
+            f"{source} is an agent, and this place takes a campaign or a subject. Name it with "
+            f"--agent, and its environment with --env: {commands.launch_agent(source, 'ID')}"
+        )
 
 
 def is_file(source: str | Path) -> bool:
@@ -48,7 +60,7 @@ def read_toml(path: Path) -> RawSettings:
             fix += " Write paths with / and not \\."
         raise BadInput(f"{path} is not valid TOML: {error}. {fix}") from None
     if not table:
-        raise BadInput(f"{path} holds no settings. 'prt-ray init' writes a campaign to start from.")
+        raise BadInput(f"{path} holds no settings. This writes a campaign: {commands.init()}")
     return table
 
 
@@ -56,7 +68,7 @@ def override(table: RawSettings, overrides: Mapping[str, Any]) -> RawSettings:
     given = {key: value for key, value in overrides.items() if value is not None}
     outdated = {old for key in given for old in _OUTDATES.get(key, [])}
     if "agent" in given and table.get("agent"):
-        outdated.add("agent_args")  # they described the agent that is replaced
+        outdated |= Campaign.with_role(Role.AGENT)  # they were about the agent that is replaced
     if ":" in str(table.get("generator")) and ":" not in str(given.get("generator", ":")):
         outdated.add("generator_args")  # A built-in generator replaces the user's own.
     table = {key: value for key, value in table.items() if key not in outdated}

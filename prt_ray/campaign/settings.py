@@ -16,6 +16,7 @@ from pydantic import (
 from prt_ray import limits
 from prt_ray.campaign.arguments import Arguments
 from prt_ray.campaign.robot import RobotSettings
+from prt_ray.campaign.roles import Role
 from prt_ray.campaign.table import Settings
 from prt_ray.domain import Categorical, Domain, Seed
 from prt_ray.errors import BadInput, did_you_mean
@@ -114,87 +115,100 @@ class Campaign(Settings):
 
     model_config = ConfigDict(use_attribute_docstrings=True)
 
-    subject: str | None = None
+    subject: Annotated[str | None, Role.EPISODE] = None
     """A built-in subject's name, or your own as file.py:Name. By default it is chosen from env."""
-    subject_args: Arguments = {}
+    subject_args: Annotated[Arguments, Role.EPISODE] = {}
     """A table of arguments for a custom subject's constructor."""
-    robot: RobotSettings | None = None
+    robot: Annotated[RobotSettings | None, Role.EPISODE] = None
     """A table that describes a robot: its MJCF model, observation and gains."""
-    env: str | None = None
+    env: Annotated[str | None, Role.EPISODE] = None
     """A Gymnasium id, or module:ID."""
-    env_args: Arguments = {}
+    env_args: Annotated[Arguments, Role.EPISODE] = {}
     """A table of arguments for the environment, as in env_args.gravity=-9."""
-    wrappers: list[Wrapper] = []
+    wrappers: Annotated[list[Wrapper], Role.EPISODE] = []
     """A list of wrappers, innermost first, such as ["ClipAction", "file.py:Name"]."""
-    include: list[str] = []
+    include: Annotated[list[str], Role.EPISODE] = []
     """A list of the data files and folders that your code reads."""
-    domain: Annotated[dict[str, DimensionSettings], BeforeValidator(_by_dimension)] = {}
+    domain: Annotated[dict[str, DimensionSettings], BeforeValidator(_by_dimension), Role.BOX] = {}
     """A dimension's low, high, nominal, prior or lambda, as in domain.angle.high=0.2."""
-    vary: Annotated[Arguments, BeforeValidator(_dotted)] = {}
+    vary: Annotated[Arguments, BeforeValidator(_dotted), Role.BOX | Role.EPISODE] = {}
     """Further dimensions, as in vary.push=[0,1]: seed, start, action_delay, observation_noise,
     action_noise, env_args.NAME and wrappers.CLASS.NAME, and on MuJoCo also mass, body_mass.BODY,
     friction, damping, motor_strength, push, push_step and push_direction."""
-    show_nominal_body: bool = False
+    show_nominal_body: Annotated[bool, Role.EPISODE] = False
     """Show the agent the unchanged body's masses, when they vary."""
-    width: Annotated[float, Field(gt=0)] | None = None
+    width: Annotated[Annotated[float, Field(gt=0)] | None, Role.BOX] = None
     """The half-width of a MuJoCo robot's initial offsets."""
-    widen: Widening | None = None
+    widen: Annotated[Widening | None, Role.SEARCH] = None
     """Cases may lie this many times as far from the nominal case as the box allows."""
-    max_steps: Annotated[Count, Field(le=limits.STEPS)] | None = None
+    max_steps: Annotated[Annotated[Count, Field(le=limits.STEPS)] | None, Role.EPISODE] = None
     """The length of an episode."""
-    fail_when: Conditions = []
+    fail_when: Annotated[Conditions, Role.EPISODE] = []
     """What counts as a failure: terminated, truncated, info.KEY, 'not info.KEY', or a list."""
-    min_return: float | None = None
+    min_return: Annotated[float | None, Role.EPISODE] = None
     """A lower return is a failure too."""
-    exec_seed: RandomSeed = 42
-    """The seed of every episode, unless the seed varies."""
+    exec_seed: Annotated[RandomSeed, Role.EPISODE] = 42
+    """The seed of every episode, unless the seed varies. The control counts up from it."""
 
-    agent: str | None = None
+    agent: Annotated[str | None, Role.AGENT | Role.FILE] = None
     """The agent's file or folder, or file.py:function."""
-    agent_args: dict[str, Any] = {}
+    agent_args: Annotated[dict[str, Any], Role.AGENT] = {}
     """What a network's file cannot say, as in agent_args.activation=tanh."""
-    vecnormalize: str | None = None
+    vecnormalize: Annotated[str | None, Role.AGENT | Role.FILE] = None
     """The agent's VecNormalize file, or none."""
-    trust_agent: bool = False
+    trust_agent: Annotated[bool, Role.AGENT] = False
     """Let the agent's file run code of its own."""
 
-    generator: str = "prt"
+    generator: Annotated[str, Role.SEARCH | Role.METHOD | Role.REPEAT] = "prt"
     """The method that proposes cases, or your own as file.py:Name."""
-    generator_args: Arguments = {}
+    generator_args: Annotated[Arguments, Role.SEARCH | Role.METHOD] = {}
     """A table of parameters for your own generator."""
-    seed: RandomSeed = 0
+    seed: Annotated[RandomSeed, Role.SEARCH | Role.REPEAT] = 0
     """The generator's seed."""
-    prior: str | float | None = None
+    prior: Annotated[str | float | None, Role.BOX | Role.METHOD] = None
     """Where PRT looks first in all dimensions: boundary, middle, low, high or a value."""
-    lam: Lambda = None
+    lam: Annotated[Lambda, Role.BOX | Role.METHOD] = None
     """How strongly PRT keeps to its prior, from 1 upwards. It is 20 unless the subject says."""
-    block: Count | None = None
+    block: Annotated[Count | None, Role.SEARCH | Role.METHOD] = None
     """PRT restarts after this many cases, which keeps it fast in a long run."""
-    lag: Annotated[Count, Field(le=limits.LAG)] = 8
+    lag: Annotated[Count, Field(le=limits.LAG), Role.SEARCH | Role.METHOD] = 8
     """How many cases a generator that learns may run ahead of its results. For nearest and
     importance the default is 128."""
-    warmup: Annotated[Count, Field(le=100_000)] = 2000
+    warmup: Annotated[Count, Field(le=100_000), Role.SEARCH | Role.METHOD] = 2000
     """The number of passing cases that the fuzzers start from."""
-    from_file: str | None = None
+    from_file: Annotated[str | None, Role.SEARCH | Role.FILE] = None
     """A Parquet or CSV file of cases to play. None are generated."""
 
-    cases: Count | None = None
+    cases: Annotated[Count | None, Role.ADJUSTABLE | Role.REPEAT] = None
     """Stop after this many cases."""
-    max_failures: Count | None = None
+    max_failures: Annotated[Count | None, Role.ADJUSTABLE | Role.REPEAT] = None
     """Stop at this failure."""
-    time_limit: Duration | None = None
+    time_limit: Annotated[Duration | None, Role.ADJUSTABLE | Role.REPEAT] = None
     """Stop after playing this long, such as 90s or 1h30m."""
-    max_rate: Annotated[float, Field(gt=0, lt=1)] | None = None
+    max_rate: Annotated[
+        Annotated[float, Field(gt=0, lt=1)] | None, Role.ADJUSTABLE | Role.REPEAT
+    ] = None
     """With --check, the failure rate's guaranteed 95% upper bound must be below this."""
 
-    case_timeout: Duration = 120.0
+    case_timeout: Annotated[Duration, Role.ADJUSTABLE] = 120.0
     """A case that takes more seconds than this is a timeout."""
-    lockstep: bool = True
+    control: Annotated[bool, Role.ADJUSTABLE] = True
+    """Play a few undisturbed episodes too, to see whether the agent is set up as in training."""
+    lockstep: Annotated[bool, Role.ADJUSTABLE] = True
     """Play many episodes side by side in each worker. It changes no result."""
-    allow_mixed: bool = False
+    allow_mixed: Annotated[bool, Role.ADJUSTABLE] = False
     """Accept machines whose results differ."""
-    behave_as: Literal["0.1.0"] | None = None
+    behave_as: Annotated[Literal["0.1.0"] | None, Role.EPISODE] = None
     """Give 0.1.0 to repeat that release's results, faults included. Its stored runs do so."""
+
+    @classmethod
+    def with_role(cls, roles: Role) -> set[str]:
+        """The settings that have any of `roles`, by their names in a campaign file."""
+        return {
+            field.alias or name
+            for name, field in cls.model_fields.items()
+            if any(isinstance(mark, Role) and mark & roles for mark in field.metadata)
+        }
 
     @model_validator(mode="before")
     @classmethod
@@ -207,6 +221,16 @@ class Campaign(Settings):
             for key in table.keys() & RobotSettings.known():
                 raise ValueError(f"Unknown setting '{key}'. Put it in [robot], as robot.{key}.")
         return table
+
+    def differences(self, other: "Campaign", keys: set[str]) -> list[str]:
+        """Those of `keys` whose values differ, in the order of the fields."""
+        own, theirs = self.to_json(), other.to_json()
+        return [key for key in own if key in keys and own[key] != theirs[key]]
+
+    @property
+    def seeks_nearest(self) -> bool:
+        """Whether the run asks how far away the nearest failure lies."""
+        return bool(self.widen) or self.generator == "nearest"
 
     @property
     def short_name(self) -> str:

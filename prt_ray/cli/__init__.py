@@ -11,11 +11,14 @@ from typing import Any
 
 import typer
 
+from prt_ray import commands
 from prt_ray.cli import campaigns, cases, doctor, replay, report, settings, study, triage
 from prt_ray.cli.examples import examples
+from prt_ray.cli.repeats import NotingRepeats
 from prt_ray.cli.verbose import Verbose, with_verbose
+from prt_ray.cli.wrapping import fitted
 from prt_ray.errors import BadInput, RunAborted
-from prt_ray.text import command, printable
+from prt_ray.text import printable
 
 app = typer.Typer(
     help="Find out where a trained reinforcement-learning agent fails, how often and why.",
@@ -37,7 +40,7 @@ def _repeatable(function: Callable[..., None]) -> Callable[..., None]:
         except RunAborted as error:
             if not error.can_resume:
                 raise
-            raise RunAborted(f"{error}\nThen go on with: {command(*sys.argv[1:])}") from None
+            raise RunAborted(f"{error}\nThen go on with: {commands.repeat(sys.argv[1:])}") from None
 
     return advising
 
@@ -58,7 +61,8 @@ for function in (
     doctor.doctor,
 ):
     summary = str(function.__doc__).partition(". ")[0]
-    app.command(short_help=summary, epilog=examples(function.__name__))(with_verbose(function))
+    epilog = examples(function.__name__)
+    app.command(cls=NotingRepeats, short_help=summary, epilog=epilog)(with_verbose(function))
 
 
 def _show_version(asked: bool) -> None:
@@ -91,5 +95,5 @@ def main() -> None:
     try:
         app(prog_name="prt-ray")
     except (BadInput, RunAborted) as error:
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        print(fitted(printable(f"Error: {error}"), sys.stderr), file=sys.stderr)
         sys.exit(2 if isinstance(error, BadInput) else 3)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from prt_ray import commands
 from prt_ray.cli import options as o
 from prt_ray.errors import BadInput, RunAborted
 
@@ -136,7 +137,6 @@ def _conduct(
 ) -> None:
     from prt_ray.cli import gate
     from prt_ray.cli.display import CampaignDisplay
-    from prt_ray.cli.summary import resume_command
     from prt_ray.store.run import STOPPED
 
     with CampaignDisplay() as display:
@@ -145,9 +145,11 @@ def _conduct(
         except RunAborted as error:
             if not display.latest or not error.can_resume:
                 raise
-            command = resume_command(display.latest.run, address)
+            command = commands.resume(display.latest.run, address)
             raise RunAborted(f"{error}\nThen go on with: {command}") from None
         display.announce(ended.notices)
+        if as_json:
+            display.warn_if_suspect(ended)
     _print(ended, address, as_json, with_notices=False)
     if ended.state == STOPPED:
         raise typer.Exit(130)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from prt_ray import commands
 from prt_ray.cli import options as o
 from prt_ray.errors import BadInput
 
@@ -54,7 +55,6 @@ def init(
 ) -> None:
     """Write a commented campaign to start from, with a custom subject or for a robot."""
     from prt_ray.cli.terminal import say
-    from prt_ray.text import command
 
     if bool(robot) != bool(agent):
         raise BadInput("Give both --robot MODEL.xml and --agent POLICY, or neither.")
@@ -76,4 +76,4 @@ def init(
     except OSError as error:
         raise BadInput(f"Cannot write to {folder}: {error.strerror}. Choose another.") from None
     say(f"Wrote {' and '.join(map(str, files))}. {advice}")
-    say(f"  {command('launch', campaign)}")
+    say(f"  {commands.launch(campaign)}")

@@ -14,11 +14,17 @@ class CampaignDisplay(Progress):
     latest: Status | None = None
     _has_shown_failure = _has_advised = False
 
+    def warn_if_suspect(self, status: Status) -> None:
+        if status.is_suspect:
+            self.announce([" ".join(status.about_control)])
+
     def show(self, status: Status) -> None:
         if status.oracle and not self.latest:
             warn(status.oracle)
         self.latest, activity = status, status.activity
         self.announce(status.notices)
+        if status.planned != status.cases:  # Otherwise the summary is about to say it.
+            self.warn_if_suspect(status)
         if not self._has_advised and (advice := lag_advice(status)):
             self._has_advised = True
             self.announce([advice])

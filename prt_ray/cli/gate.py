@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from prt_ray.cli.summary import resume_command
+from prt_ray import commands
 from prt_ray.cli.terminal import warn
 from prt_ray.errors import RunAborted
 from prt_ray.generators import cases_for_bound
@@ -35,10 +35,10 @@ def check(ended: "Status", address: str | None) -> None:
     if ended.unplayed or not ended.cases:
         total = ended.cases + ended.unplayed
         cause = f"{ended.unplayed:,} of {total:,} cases were not" if total else "no case was"
-        flags = ["--cases", total] if total > (ended.planned or total) else []
+        cases = total if total > (ended.planned or total) else None
         raise RunAborted(
             f"--check cannot pass: {cause} played.\n"
-            f"Go on with: {resume_command(ended.run, address, *flags, '--check')}"
+            f"Go on with: {commands.resume(ended.run, address, cases, check=True)}"
         )
     if not inside["cases"]:
         raise RunAborted(
@@ -58,7 +58,7 @@ def _require_low_rate(ended: "Status", max_rate: float, address: str | None) -> 
     )
     is_weighted = ended.generator == "importance" and ended.rate_basis.uniform_cases < ended.cases
     if not ended.in_box["failures"] + ended.in_box["unjudged"] and (is_weighted or not ended.widen):
-        flags = ["--cases", cases_for_bound(max_rate, "weighted" if is_weighted else "uniform")]
+        cases = cases_for_bound(max_rate, "weighted" if is_weighted else "uniform")
         warn("No case failed, but more are needed. Go on with:")
-        warn(f"  {resume_command(ended.run, address, *flags, '--check')}")
+        warn(f"  {commands.resume(ended.run, address, cases, check=True)}")
     raise typer.Exit(1)

@@ -78,6 +78,10 @@ Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 def overrides(assignments: list[str] | None, **flags: Any) -> dict[str, Any]:
     """The settings given on the command line."""
     from prt_ray.campaign.reading import parse_assignments
+    from prt_ray.cli.terminal import warn
 
     given = {key: value for key, value in flags.items() if value is not None}
-    return parse_assignments(assignments or []) | given
+    assigned = parse_assignments(assignments or [])
+    for key in assigned.keys() & given.keys():
+        warn(f"Note: '{key}' is given by a flag and by --set. The flag's is used: {given[key]}")
+    return assigned | given

@@ -47,11 +47,15 @@ def replay(
         say(f"Case {case_id} differs from the run.")
         for label, outcome in (("stored:  ", found.stored), ("replayed:", found.replayed)):
             say(f"  {label} {_outcome(outcome)}, hash {outcome['trajectory_hash']}")
-        say(
-            f"This machine has {', '.join(found.version_differences)}."
-            if found.version_differences
-            else "The libraries match, so the CPU differs or the subject is not deterministic."
-        )
+        if found.version_differences:
+            say(f"This machine has {', '.join(found.version_differences)}.")
+        if found.cause:
+            say(found.cause)
+        elif not found.version_differences:
+            say(
+                "The libraries match, so the CPU differs, the subject is not deterministic, or it "
+                "depends on something that the run does not hold."
+            )
     if found.final_position and not as_json:
         x, y, z = found.final_position
         say(f"The robot's root ends at x = {x:.2f}, y = {y:.2f}, z = {z:.2f} m.")

@@ -6,9 +6,10 @@ from typing import Annotated
 
 import typer
 
+from prt_ray import commands
 from prt_ray.cli import options as o
 from prt_ray.errors import BadInput, RunAborted
-from prt_ray.text import command, count, listed
+from prt_ray.text import count, listed
 
 
 def report(run: o.RunFolder) -> None:
@@ -39,11 +40,11 @@ def diff(
 
     found, again = analysis.diff(Run(run_a), Run(run_b)), f"{run_b.rstrip('/')}-paired"
     # B's campaign may plan fewer cases than A played.
-    played = ("--cases", len(Run(run_a).results(["case_id"])))
+    played = len(Run(run_a).results(["case_id"]))
     advice = (
         "Play A's cases with B's agent, and compare that:\n"
-        f"  {command('launch', run_b, '--from-file', run_a, *played, '--out', again)}\n"
-        f"  {command('diff', run_a, again)}"
+        f"  {commands.with_cases_of(run_b, run_a, played, again)}\n"
+        f"  {commands.diff(run_a, again)}"
     )
     if not found.shared:
         raise BadInput(f"The runs share no case. {advice}")

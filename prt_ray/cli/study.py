@@ -52,7 +52,8 @@ def study(
     settings = o.overrides(assignments, env=env, agent=agent, vecnormalize=vecnormalize)
     placement = Placement(workers, address)
     folder = StudyFolder(out)
-    setups, experiments = read_study(source, flags, settings | folder.format_settings())
+    overrides = settings | folder.format_settings()
+    setups, experiments = read_study(source, flags, overrides, folder.is_older_than_defaults())
     for warning in ignored_settings(settings):
         warn(warning)
     with Progress() as progress:

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from prt_ray import limits
+from prt_ray import commands, limits
 from prt_ray.generators import default_lag
 from prt_ray.report.statements import about_nearest, about_rate
 from prt_ray.store.run import DEAD, FINISHED, RUNNING
 from prt_ray.store.status import Status
-from prt_ray.text import command, count, duration, share
+from prt_ray.text import count, duration, share
 
 LEAST_ROUNDS = 10
-WIDEN, SEARCH_CASES = 4, 2000
-"""The search that is suggested after a run with no failure."""
+NEARLY_ALL, FEWEST_TO_BLAME = 0.9, 20
+WIDEN = 4
+"""How far the search reaches that is suggested after a run with no failure."""
 
 
 def title(status: Status) -> str:
@@ -55,85 +56,86 @@ def summary(status: Status, address: str | None, with_notices: bool) -> str:
     pace += [f"{duration(activity.remaining_s)} left"] if activity.remaining_s else []
     pace += [activity.waiting] if activity.waiting else []
     lines = [f"{state}: {title(status)}", f"{counts(status)} ({', '.join(pace)})"]
-    lines += [status.oracle] if status.oracle else []
+    if status.mean_return is not None:
+        lines.append(f"The mean return is {status.mean_return:,.1f}.")
+    lines += filter(None, [status.oracle, status.about_box])
     if status.failures:
         lines.append(f"The first failure is case {status.first_failure}. The latest:")
         lines += [f"  {failure_line(failure)}" for failure in status.latest_failures]
     lines += [*about_nearest(status), *about_rate(status)]
     if status.errors or status.timeouts:
         lines.append("Errors and time-outs are neither passes nor failures; see their 'reason'.")
-    inside = status.in_box
-    if inside["failures"] > 0.9 * inside["cases"] >= 18 and status.generator != "file":
+    if _nearly_all_fail(status) and not status.control:
         lines.append(
             "Nearly every case fails. Before you blame the agent, check that it has the "
             "normaliser, wrappers and environment version that it was trained with."
         )
+    lines += status.about_control
+    if status.control and status.control.failures and status.passes and not status.failures:
+        lines.append("So the agent does fail, although none of this run's cases shows it.")
     lines += [f"Note: {notice}" for notice in status.notices if with_notices]
     return "\n".join([*lines, "", *next_steps(status, address)])
 
 
-def resume_command(run: str, address: str | None, *flags: object) -> str:
-    return command("resume", _argument(run), *flags, *(["--address", address] if address else []))
+def _nearly_all_fail(status: Status) -> bool:
+    cases, failures = status.in_box["cases"], status.in_box["failures"]
+    return status.generator != "file" and cases >= FEWEST_TO_BLAME and failures > NEARLY_ALL * cases
 
 
 def next_steps(status: Status, address: str | None) -> list[str]:
-    run = _argument(status.run)
+    run = status.run
     if status.state == RUNNING:
-        return ["Follow it:", f"  {command('status', run, '--watch')}"]
+        return ["Follow it:", f"  {commands.status(run, watch=True)}"]
     if not status.can_resume:
         return ["Going on would not help. Correct the cause, and launch again."]
     if status.state != FINISHED:
-        return ["Go on with:", f"  {resume_command(run, address)}"]
-    if status.nearest_failure:
+        return ["Go on with:", f"  {commands.resume(run, address)}"]
+    if status.nearest_failure and status.first_failure is not None:
         is_sought = status.widen or status.generator == "nearest"
         shown = status.nearest_failure["case_id"] if is_sought else status.first_failure
         return [
             "Next, find the cause:",
-            f"  {command('replay', run, shown, '--video', 'failure.mp4')}",
-            f"  {command('triage', run)}",
-            f"  {command('report', run)}",
-            *_shortening(status, run, address),
+            f"  {commands.replay(run, shown, 'failure.mp4')}",
+            f"  {commands.triage(run, address)}",
+            f"  {commands.report(run)}",
+            *_shortening(status, address),
         ]
     total = status.cases + status.unplayed
     if status.listed and status.cases < status.listed:
-        more = ["--cases", total] if total != status.planned else []
         return [
             f"No failures so far, but {status.listed - status.cases:,} of the {status.listed:,} "
             "listed cases were not played. Go on with:",
-            f"  {resume_command(run, address, *more)}",
+            f"  {commands.resume(run, address, total if total != status.planned else None)}",
         ]
     if status.generator == "file":
         judged = "" if status.passes == status.cases else " that could be judged"
         return [f"The agent failed none of the file's cases{judged}."]
-    more = ["--cases", min(10 * total, limits.CASES)] if status.planned == status.cases else []
+    more = min(10 * total, limits.CASES) if status.planned == status.cases else None
     steps = [
         "No failures found. To look further, play more cases:",
-        f"  {resume_command(run, address, *more)}",
+        f"  {commands.resume(run, address, more)}",
     ]
-    cluster = ["--address", address] if address else []
     if status.wider_box and (widen := WIDEN * (status.widen or 1)) <= limits.WIDEN:
-        search = ["--generator", "nearest", "--set", f"widen={widen:g}", "--cases", SEARCH_CASES]
         steps += [
             "or seek the nearest failure beyond the box:",
-            f"  {command('launch', run, *search, *cluster)}",
+            f"  {commands.seek_nearest(run, widen, address)}",
         ]
     if status.wider_box and not status.widen:
-        settings = [word for setting in status.wider_box for word in ("--set", setting)]
-        steps += ["or search a wider box:", f"  {command('launch', run, *settings, *cluster)}"]
+        wider = commands.relaunch(run, status.wider_box, address=address)
+        steps += ["or search a wider box:", f"  {wider}"]
     return steps
 
 
-def _shortening(status: Status, run: str, address: str | None) -> list[str]:
+def _shortening(status: Status, address: str | None) -> list[str]:
     if not (shorter := status.shorter_episodes):
         return []
-    cluster = ["--address", address] if address else []
-    search = ["--seed", status.seed + 1] if status.generator != "file" else []
+    seed = status.seed + 1 if status.generator != "file" else None
     setting = f"max_steps={shorter.max_steps}"
     return [
         f"All {status.failures:,} failures came within {count(shorter.longest_failure, 'step')}. "
         f"With {setting}, these cases would play {shorter.gain:.1f} times as fast. That misses any "
         f"later failure, which is up to {share(shorter.most_missed, 2)} of them (95% bound):",
-        f"  {command('launch', run, '--set', setting, *search, *cluster)}",
+        f"  {commands.relaunch(status.run, [setting], seed, address)}",
     ]
 
 
@@ -151,7 +153,3 @@ def lag_advice(status: Status) -> str | None:
         f"{lanes:,} lanes here busy. --set lag={suited} suits this run: it plays more episodes a "
         "second, but may need more cases for a failure. docs/performance.md has the figures."
     )
-
-
-def _argument(run: str) -> str:
-    return f"./{run}" if run.startswith("-") else run

@@ -11,13 +11,14 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from prt_ray.cli.wrapping import fitted
 from prt_ray.text import printable
 
 PLAIN_EVERY_S = 5.0
 
 
 def say(text: str) -> None:
-    print(printable(text))
+    print(fitted(printable(text), sys.stdout))
 
 
 def say_table(title: str, header: list[str], rows: list[list[str]]) -> None:
@@ -31,7 +32,7 @@ def say_table(title: str, header: list[str], rows: list[list[str]]) -> None:
 
 
 def warn(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
+    print(fitted(printable(text), sys.stderr), file=sys.stderr, flush=True)
 
 
 def styled(text: str, style: str = "") -> Text:
@@ -65,7 +66,9 @@ class Progress:
         for notice in notices:
             if notice not in self._announced:
                 self._announced.add(notice)
-                self._console.print(styled(f"Note: {notice}", "yellow"), soft_wrap=True)
+                # The live display replaces sys.stderr, and keeps the terminal as its own file.
+                note = fitted(styled(f"Note: {notice}").plain, self._console.file)
+                self._console.print(Text(note, "yellow"), soft_wrap=True)
 
     def update(
         self,

@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
+from prt_ray import commands
 from prt_ray.cli import options as o
-from prt_ray.text import command, count, listed
+from prt_ray.text import count, listed
 
 
 def triage(
@@ -17,9 +18,16 @@ def triage(
         ),
     ] = None,
     vecnormalize: o.Normaliser = None,
+    trust_agent: Annotated[
+        bool, typer.Option("--trust-agent", help="Let the second agent's file run code of its own.")
+    ] = False,
     budget: Annotated[
         int, typer.Option("--budget", metavar="N", help="The most episodes to play.")
     ] = 20_000,
+    allow_mixed: Annotated[
+        bool,
+        typer.Option("--allow-mixed", help="Accept machines whose results differ from the run's."),
+    ] = False,
     workers: o.Workers = None,
     address: o.Address = None,
 ) -> None:
@@ -39,9 +47,9 @@ def triage(
             progress.update(f"{run}: {step.doing}", line, step.done, step.total, step.waiting)
 
         placement = Placement(workers, address)
-        found = workflow.triage(Run(run), budget, (agent, vecnormalize), placement, watch)
-    if opening := rules(found):
-        say("\n".join([*opening, ""]))
+        second = workflow.SecondAgent(agent, vecnormalize, trust_agent)
+        found = workflow.triage(Run(run), budget, second, placement, watch, allow_mixed)
+    say("\n".join([*rules(found), ""]))
     say(
         f"{count(len(found.failures), 'failure')} in {count(len(found.clusters), 'cluster')}, "
         f"triaged with {found.effort.episodes:,} episodes of a budget of {budget:,}."
@@ -57,4 +65,4 @@ def triage(
             say(f"  case {cluster.shrunk['case_id']} shrinks to {smallest}")
         elif cluster.shrunk:
             say(f"  for example case {cluster.shrunk['case_id']}, with {seeds}")
-    say(f"\nWrote {RULES}, {TRIAGE} and {SHRUNK} in {run}. Next:\n  {command('report', run)}")
+    say(f"\nWrote {RULES}, {TRIAGE} and {SHRUNK} in {run}. Next:\n  {commands.report(run)}")

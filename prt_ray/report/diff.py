@@ -1,35 +1,24 @@
 """Pairing the cases that two runs share."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from prt_ray.analysis.sample import Sample
 from prt_ray.analysis.statistics import paired_p_value
-from prt_ray.domain import Categorical, Dimension
+from prt_ray.campaign.roles import Role
+from prt_ray.campaign.settings import Campaign
+from prt_ray.domain import Categorical, Dimension, Domain
 from prt_ray.errors import BadInput
 from prt_ray.generators import may_learn
 from prt_ray.records import FAIL, PASS
 from prt_ray.setup import CODE
 from prt_ray.store.run import Run
+from prt_ray.subjects.vary.conditions import SEED
+from prt_ray.subjects.vary.physics import with_defaults
 from prt_ray.text import count, listed
 from prt_ray.versions import library_differences
 
-_ALIKE = (
-    "subject",
-    "subject_args",
-    "env",
-    "env_args",
-    "robot",
-    "vary",
-    "wrappers",
-    "max_steps",
-    "min_return",
-    "fail_when",
-    "exec_seed",
-)
-"""The settings, other than the agent, that can change a case's verdict."""
 FLATTERY = (
     "Nearly all shared cases are failures of A, and that flatters B: where failures are isolated "
     "points, any change to an agent moves them, and B's own failures lie at cases that were not "
@@ -77,13 +66,16 @@ class Diff:
 
 
 def diff(a: Run, b: Run) -> Diff:
-    if odd := sorted(set(a.domain.names) ^ set(b.domain.names)):
-        raise BadInput(
-            f"{a} and {b} have different dimensions: only one has {listed(odd)}. "
-            "Compare two runs of one subject, with the same things varied."
-        )
+    names = _paired_dimensions(a, b)
     first, second = Sample.of(a), Sample.of(b)
-    ids_a, ids_b = _distinct(first, first), _distinct(second, first)
+    ids_a, ids_b = _distinct(first, a.domain, names), _distinct(second, a.domain, names)
+    for run, sample, ids in ((a, first, ids_a), (b, second, ids_b)):
+        is_partial = len(names) < len(run.domain)
+        if is_partial and len(ids) < len(_distinct(sample, run.domain, run.domain.names)):
+            raise BadInput(
+                f"{a} and {b} have different dimensions, and those that they share do not tell the "
+                f"cases of {run} apart. Compare two runs with the same things varied."
+            )
     shared = [(case_id, ids_b[key]) for key, case_id in ids_a.items() if key in ids_b]
     only_a = [case_id for key, case_id in ids_a.items() if key not in ids_b]
     only_b = [case_id for key, case_id in ids_b.items() if key not in ids_a]
@@ -96,12 +88,14 @@ def diff(a: Run, b: Run) -> Diff:
     passing = len(pairs(PASS, PASS))
     failing_only_in_b = int((after[only_b] == FAIL).sum())
     warnings = _other_changes(a, b)
-    campaign = a.manifest["campaign"]
+    if odd := sorted(set(a.domain.names) ^ set(b.domain.names)):
+        warnings.append(f"Only one run varies {listed(odd)}, so cases are paired by the rest.")
+    campaign = a.manifest.settings
     if len(fixed) + len(still) > 0.9 * len(shared) and only_a:
         warnings.append(FLATTERY)
-    elif fixed and may_learn(campaign["generator"]) and not campaign["from_file"]:
+    elif fixed and may_learn(campaign.generator) and not campaign.from_file:
         warnings.append(
-            f"{campaign['generator']} chose A's cases to make A fail, and that flatters B. "
+            f"{campaign.generator} chose A's cases to make A fail, and that flatters B. "
             "Search for B's own failures too."
         )
     if failing_only_in_b:
@@ -122,15 +116,35 @@ def diff(a: Run, b: Run) -> Diff:
         only_in_b=len(only_b),
         failing_only_in_a=int((before[only_a] == FAIL).sum()),
         failing_only_in_b=failing_only_in_b,
-        is_trusted=all(run.manifest.get("is_trusted", True) for run in (a, b)),
+        is_trusted=all(run.manifest.is_trusted for run in (a, b)),
     )
 
 
-def _distinct(sample: Sample, reference: Sample) -> dict[bytes, int]:
-    """The first `case_id` of each different case, by its values as `reference` stores them."""
+def _paired_dimensions(a: Run, b: Run) -> list[str]:
+    """Those that both have. One run may add disturbances, as a trial does to its control arm."""
+    names = [name for name in a.domain.names if name in b.domain.names]
+    for run in (a, b):
+        varied = {SEED, *with_defaults(run.manifest.settings.vary, steps=None)}
+        odd = [name for name in run.domain.names if name not in names]
+        if not names or set(odd) - varied:
+            raise BadInput(
+                f"{a} and {b} have different dimensions: only one has "
+                f"{listed(sorted(set(a.domain.names) ^ set(b.domain.names)))}. "
+                "Compare two runs of one subject, with the same things varied."
+            )
+    return names
+
+
+def _distinct(sample: Sample, reference: Domain, names: list[str]) -> dict[bytes, int]:
+    """The first `case_id` of each case that differs in `names`, as `reference` stores them."""
+    own = sample.domain
     columns = [
-        _recoded(sample[column], sample.domain.dimensions[name], reference.domain.dimensions[name])
-        for name, column in zip(reference.domain.names, reference.domain.columns, strict=True)
+        _recoded(
+            sample[own.columns[own.names.index(name)]],
+            own.dimensions[name],
+            reference.dimensions[name],
+        )
+        for name in names
     ]
     ids: dict[bytes, int] = {}
     # Adding zero makes -0.0 and 0.0 the same bytes.
@@ -155,30 +169,42 @@ def _recoded(values: np.ndarray, own: Dimension, other: Dimension) -> np.ndarray
 
 def _other_changes(a: Run, b: Run) -> list[str]:
     """A warning for each thing besides the agent that differs."""
-
-    def setting(run: Run, key: str) -> Any:
-        value = run.manifest["campaign"].get(key)  # An older run lacks the newer settings.
-        return None if value in ([], {}) else value
-
-    changed = [f"'{key}'" for key in _ALIKE if setting(a, key) != setting(b, key)]
-    agents = {CODE + str(setting(run, "agent")).rpartition(":")[0] for run in (a, b)}
-    subject = CODE + str(setting(a, "subject")).rpartition(":")[0]
+    first, second = (_as_played(run.manifest.settings) for run in (a, b))
+    changed = [f"'{key}'" for key in first.differences(second, Campaign.with_role(Role.EPISODE))]
+    agents = {CODE + str(campaign.agent).rpartition(":")[0] for campaign in (first, second)}
+    subject = CODE + str(first.subject).rpartition(":")[0]
     changed += [
         f"the file {name.removeprefix(CODE)}"
-        for name, checksum in a.manifest["inputs"].items()
+        for name, checksum in a.manifest.inputs.items()
         if name.startswith(CODE) and (name == subject or name not in agents | {CODE + "agent.pkl"})
-        if b.manifest["inputs"].get(name, checksum) != checksum
+        if b.manifest.inputs.get(name, checksum) != checksum
     ]
-    oracles = {run.manifest.get("oracle") for run in (a, b)} - {None}
+    outside = b.manifest.outside_files
+    changed += [
+        f"the file {path}"
+        for path, checksum in a.manifest.outside_files.items()
+        if outside.get(path, checksum) != checksum
+    ]
+    oracles = {run.manifest.oracle for run in (a, b)} - {None}
     changed += ["what counts as a failure"] * (len(oracles) > 1 and not changed)
     warnings = [
         f"The runs differ in {what}, so the agent may not be all that changed." for what in changed
     ]
-    if library_differences(a.manifest["versions"], b.manifest["versions"]):
+    if library_differences(a.manifest.versions, b.manifest.versions):
         warnings.append("The runs used different library versions, which alone can move failures.")
-    for label, run in (("A", a), ("B", b)):
-        if not run.manifest.get("is_trusted", True):
-            warnings.append(f"{label}'s results may be wrong. {run.manifest['notices'][-1]}")
-        if (canary := run.manifest["canary"]) and not canary["hash"]:
+    for label, run, other in (("A", a, b), ("B", b, a)):
+        if other.manifest.correction and not run.manifest.is_guarded:
+            warnings.append(f"{label} is from before a correction. {other.manifest.correction}")
+        if not run.manifest.is_trusted:
+            warnings.append(f"{label}'s results may be wrong. {run.manifest.notices[-1]}")
+        if (canary := run.manifest.canary) and not canary.hash:
             warnings.append(f"{label} is not deterministic, so a verdict can change by chance.")
+        if (control := run.manifest.control) and control.suspect:
+            warnings.append(f"{label}'s set-up is suspect. {' '.join(run.manifest.about_control)}")
     return warnings
+
+
+def _as_played(campaign: Campaign) -> Campaign:
+    """Without `vary.seed = false`, which says only that the domain has no seed."""
+    vary = {key: given for key, given in campaign.vary.items() if (key, given) != (SEED, False)}
+    return campaign.changed(vary=vary)

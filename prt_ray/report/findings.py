@@ -29,8 +29,11 @@ def findings(
         said = [f"The agent failed {share}, first at case {failures['case_id'][0]}."]
     if nearest := about_nearest(status):
         said = [*nearest, said[0]]  # Such a run's share of failures says little.
-    if oracle := run.manifest.get("oracle"):
-        said.append(oracle)
+    if status.mean_return is not None:
+        said.append(f"The mean return is {status.mean_return:,.1f}.")
+    said += filter(None, [status.oracle, status.about_box])
+    if not status.is_suspect:  # Otherwise the control comes before all else.
+        said += status.about_control
     if (distinct := _count_different(judged)) < len(judged):
         failing = f", and {_count_different(failures):,} of those fail" * bool(len(failures))
         said.append(f"Some cases were played more than once: {distinct:,} are different{failing}.")
@@ -56,7 +59,7 @@ def rate(run: Run, status: Status, sample: Sample) -> str:
         return why_no_rate(status)
     said = " ".join(about_rate(status))
     if sample.domain.quantities.all():
-        seed = run.manifest["campaign"]["exec_seed"]
+        seed = run.manifest.settings.exec_seed
         said += f" All cases use the seed {seed}, and another seed may give another rate."
     return said
 

@@ -6,6 +6,7 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
+from prt_ray import commands
 from prt_ray.analysis import figures, shares
 from prt_ray.analysis.association import Association, associations
 from prt_ray.analysis.figures import Picture
@@ -21,7 +22,7 @@ from prt_ray.report.findings import findings, rate
 from prt_ray.store.run import REPORT, Run
 from prt_ray.store.status import read_status
 from prt_ray.subjects.vary.physics import with_defaults
-from prt_ray.text import command, count
+from prt_ray.text import count
 from prt_ray.triage import scenes
 from prt_ray.triage.findings import counts, lengths, rules
 from prt_ray.triage.results import Triage
@@ -42,7 +43,7 @@ def write_report(run: Run) -> list[str]:
     recorded = scenes.load(run, triage.examples) if triage else {}
     planes = figures.planes(sample, found) if len(sample.judged) else []
     has_failures = bool(len(sample.failures))
-    campaign = run.manifest["campaign"]
+    campaign = run.manifest.campaign
     page = render(
         Path(__file__).with_name("report.html"),
         status=status,
@@ -73,14 +74,15 @@ def write_report(run: Run) -> list[str]:
         manifest=run.manifest,
         settings=_settings(campaign),
         domain=run.domain,
-        command=lambda verb, *words: command(verb, str(run), *words),
+        commands=commands,
         count=count,
         counts_of=counts,
         lengths_of=lengths,
     )
     run.save(REPORT, page)
     # That no rule was sought is no finding to open with.
-    return [*opening, *finding] if triage and triage.sought_rules else [*finding, *opening]
+    said = [*opening, *finding] if triage and triage.sought_rules else [*finding, *opening]
+    return [*status.about_control, *said] if status.is_suspect else said
 
 
 def _strongest(sample: Sample, association: Association) -> str:

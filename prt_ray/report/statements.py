@@ -1,5 +1,6 @@
 """The nearest failure and the failure rate in plain words, for the terminal and for the page."""
 
+from prt_ray.store.rate import RateBasis
 from prt_ray.store.status import Status
 from prt_ray.text import count, share
 
@@ -18,6 +19,8 @@ def about_nearest(status: Status) -> list[str]:
         where = f"up to {status.widen:g} times as far out as" if status.widen else "inside"
         return [f"No failure was found {where} the box.", caveat.replace("A nearer", "A")]
     distance, case = nearest["distance"], f"case {nearest['case_id']}"
+    if status.about_nearest_case:
+        case += f", with {status.about_nearest_case}"
     if distance > 1:
         times = next(text for n in range(2, 18) if float(text := f"{distance:.{n}f}") > 1)
         lead = "No failure inside the box." if inside["cases"] else "No case lay inside the box."
@@ -51,6 +54,7 @@ def about_rate(status: Status) -> list[str]:
         + ", with errors and time-outs counted as failures" * bool(basis.unjudged)
         + ".",
     ]
+    said += _uncounted_failures(status, basis)
     if basis.weighted_cases:
         if basis.effective_failures < FEWEST_FAILURES:
             said.append(
@@ -63,6 +67,23 @@ def about_rate(status: Status) -> list[str]:
         said.append(
             "Too few failures were found for importance sampling to begin, so the estimate rests "
             "on the uniform cases alone. Play more cases."
+        )
+    return said
+
+
+def _uncounted_failures(status: Status, basis: RateBasis) -> list[str]:
+    """Why the run has more failures than its rate seems to allow."""
+    inside = status.in_box["failures"]
+    outside, said = status.failures - inside, []
+    if outside:
+        said.append(
+            f"Of the {count(status.failures, 'failure')}, {outside:,} lay outside the box, and "
+            "so do not count towards the rate."
+        )
+    if inside and not basis.effective_failures:
+        said.append(
+            f"The {count(inside, 'failure')} inside the box came while the search was still "
+            "learning. Such cases have no weight, but show that the rate is above zero."
         )
     return said
 

@@ -41,10 +41,15 @@ class CaseEnv:
         self._recorder.cue(conditions, max_steps)
         return self.env.reset(seed=conditions.seed)[0]
 
+    @property
+    def recorder(self) -> Recorder:
+        """That of the episode which has been started."""
+        assert self._recorder
+        return self._recorder
+
     def episode(self, terminated: bool, info: dict[str, Any]) -> Episode:
         """The episode that has just ended. The arguments are those that the agent's side saw."""
-        assert self._recorder
-        episode, campaign = self._recorder.episode(), self._loaded.campaign
+        episode, campaign = self.recorder.episode(), self._loaded.campaign
         if campaign.fail_when:
             return replace(episode, terminated=bool(terminated), info=episode.info | info)
         # The subject's oracle cannot know what that ending means. 0.1.0 took it for a cut-off.

@@ -12,6 +12,7 @@ import numpy as np
 from prt_ray import limits, subjects
 from prt_ray.agents.spaces import wrappers_of
 from prt_ray.errors import BadInput
+from prt_ray.rollout import outside_files
 from prt_ray.rollout.recorder import Recorder
 from prt_ray.setup import Setup
 from prt_ray.subjects import simulators
@@ -46,11 +47,22 @@ class LoadedSetup:
                 is_reshaped = env.observation_space.shape != recorder.observation_space.shape
                 if is_reshaped or not isinstance(self.subject, BuiltInSubject):
                     raise
-                raise self.subject.misfit(self.agent, error) from None
+                raise self._naming_env(self.subject.misfit(self.agent, error)) from None
+        if model_file := getattr(recorder.unwrapped, "fullpath", None):
+            outside_files.hear_of(str(model_file))  # A MujocoEnv has MuJoCo open it.
         self.max_steps = recorder.max_steps
         self.is_wrapped = bool(self.campaign.wrappers) or self.agent.wrap(recorder) is not recorder
         self._note_repeated_wrappers(env)
         simulators.silence()
+
+    def _naming_env(self, misfit: BadInput) -> BadInput:
+        """An agent that does not fit a subject's usual environment may belong to another."""
+        if self.campaign.env or not (self.campaign.agent and self.subject.env_id):
+            return misfit
+        return BadInput(
+            f"{misfit} No environment was named, so {self.subject.env_id} was taken. If the agent "
+            "was trained in another, name that with --env ID."
+        )
 
     def _note_repeated_wrappers(self, env: gym.Env) -> None:
         outer = takewhile(lambda wrapper: not isinstance(wrapper, Recorder), wrappers_of(env))

@@ -5,9 +5,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.wrappers import TimeLimit
 
 from prt_ray import limits
+from prt_ray.agents.spaces import wrappers_of
 from prt_ray.subjects.base import Episode, Subject
+from prt_ray.subjects.built_in import BuiltInSubject
 from prt_ray.subjects.vary.conditions import Conditions
 
 
@@ -21,17 +24,31 @@ class Recorder(gym.Wrapper):
         self.max_steps = subject.max_steps or own_limit or limits.STEPS
         self._has_hook = type(subject).before_step is not Subject.before_step
         self._is_cued = False
+        self._extended: list[TimeLimit] = []
 
     def cue(self, conditions: Conditions, max_steps: int) -> None:
         """Choose the case that the next `reset` starts."""
         self.conditions, self._limit = conditions, min(max_steps, self.max_steps)
         self._is_cued = True
+        while self._extended:
+            self._extended.pop()._max_episode_steps = self.max_steps
+
+    def extend(self, steps: int) -> None:
+        """Let an episode that the campaign's horizon has cut off go on, to `steps` in all."""
+        self._limit = steps
+        self._extended = [
+            wrapper
+            for wrapper in wrappers_of(self.env)
+            if isinstance(wrapper, TimeLimit) and wrapper._max_episode_steps == self.max_steps
+        ]
+        for wrapper in self._extended:
+            wrapper._max_episode_steps = steps
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         if not self._is_cued:  # an ordinary start, for an agent's check or for a trainer
             return self.env.reset(seed=seed, **({"options": options} if options else {}))
         self._case = dict(self.conditions.own)
-        first = self.subject.reset(self.env, self._case, self.conditions.seed)
+        first = self._start(self._case, self.conditions.seed)
         if first is None:
             raise TypeError("the subject's reset returned None; return the first observation")
         if isinstance(first, tuple) and len(first) == 2 and isinstance(first[1], dict):
@@ -40,19 +57,26 @@ class Recorder(gym.Wrapper):
             first = np.array(first, self.observation_space.dtype)
         self._observations = [_snapshot(first)]
         self._actions: list[Any] = []
-        self._rewards: list[Any] = []
+        self.rewards: list[Any] = []
         return first, {}
+
+    def _start(self, case: dict[str, Any], seed: int) -> Any:
+        if not self.conditions.is_own_start:
+            return self.subject.reset(self.env, case, seed)
+        if isinstance(self.subject, BuiltInSubject):
+            return self.subject.own_reset(self.env, case, seed)
+        return self.env.reset(seed=seed)[0]
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if not self._is_cued:
             return self.env.step(action)
-        if self._has_hook:
+        if self._has_hook and not self.conditions.is_own_start:
             self.subject.before_step(self.env, self._case, len(self._actions))
         self._actions.append(_snapshot(action))
         observation, reward, self._terminated, truncated, self._info = self.env.step(action)
         self._observations.append(_snapshot(observation))
-        self._rewards.append(reward)
-        truncated = truncated or len(self._rewards) >= self._limit
+        self.rewards.append(reward)
+        truncated = truncated or len(self.rewards) >= self._limit
         return observation, reward, self._terminated, truncated, self._info
 
     def episode(self) -> Episode:
@@ -60,7 +84,7 @@ class Recorder(gym.Wrapper):
             self.conditions.own | self.conditions.varied,
             _stacked(self._observations),
             _stacked(self._actions),
-            np.array(self._rewards, dtype=float).reshape(len(self._rewards)),
+            np.array(self.rewards, dtype=float).reshape(len(self.rewards)),
             bool(self._terminated),
             self._info,
             self.env,

@@ -4,10 +4,13 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from enum import Enum, auto
+from itertools import islice
 from typing import Any
 
 from prt_ray.records import TIMEOUT, Outcome
 from prt_ray.rollout.audit import Audit
+from prt_ray.rollout.control import SIDE_BY_SIDE, ControlLoop
 from prt_ray.rollout.deadline import LONGEST_SHARE, STALL_SHARE, Overdue, deadline
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.lockstep import Ending, LockstepLoop
@@ -17,6 +20,14 @@ log = logging.getLogger(__name__)
 
 # With lanes going empty, results return this soon, since more cases may depend on them.
 EARLY_RETURN_S = 0.01
+
+
+class Way(Enum):
+    """How a request is to be played."""
+
+    FASTEST = auto()
+    PLAIN = auto()
+    CONTROL = auto()
 
 
 class EpisodeRunner:
@@ -42,6 +53,8 @@ class EpisodeRunner:
         self._patience_s = self._least_patience_s
         self._make_lockstep = make_lockstep
         self._lockstep = make_lockstep() if make_lockstep else None
+        self._control = ControlLoop(loaded, bool(make_lockstep) and loaded.is_batched)
+        self._for_control: deque[Request] = deque()
         self._for_plain: deque[Request] = deque()
         self._for_lockstep: deque[Request] = deque()
         self._in_lockstep: dict[Any, Request] = {}
@@ -52,10 +65,14 @@ class EpisodeRunner:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._for_plain or self._in_lockstep or self._audit.has_case)
+        return bool(
+            self._for_control or self._for_plain or self._in_lockstep or self._audit.has_case
+        )
 
-    def add(self, request: Request, plain: bool = False) -> None:
-        if plain or not self._lockstep:
+    def add(self, request: Request, way: Way = Way.FASTEST) -> None:
+        if way is Way.CONTROL:
+            self._for_control.append(request)
+        elif way is Way.PLAIN or not self._lockstep:
             self._for_plain.append(request)
         else:
             self._for_lockstep.append(request)
@@ -68,6 +85,8 @@ class EpisodeRunner:
         """
         if self._audit.has_case:
             return [self._audit.replay()]
+        if self._for_control:
+            return self._advance_control()
         until = time.perf_counter() + seconds
         if not self._for_plain:
             return self._advance_lockstep(until) if self._in_lockstep else []
@@ -79,14 +98,23 @@ class EpisodeRunner:
                 self._patience_s = self._least_patience_s
         return finished
 
-    def play(self, requests: Iterable[Request]) -> dict[Any, Outcome]:
+    def play_alone(self, request: Request, way: Way) -> Outcome:
+        """Play one case now, outside the lanes."""
+        return (self._control if way is Way.CONTROL else self.plain).play(request)
+
+    def play(self, requests: Iterable[Request], way: Way = Way.FASTEST) -> dict[Any, Outcome]:
         """Play `requests` to their ends."""
         for request in requests:
-            self.add(request)
+            self.add(request, way)
         outcomes: dict[Any, Outcome] = {}
         while self.has_work:
             outcomes.update(self.advance(1.0))
         return outcomes
+
+    def _advance_control(self) -> list[tuple[Any, Outcome]]:
+        some = list(islice(self._for_control, SIDE_BY_SIDE))
+        outcomes = self._control.play_together(some) or [self._control.play(some[0])]
+        return [(self._for_control.popleft().key, outcome) for outcome in outcomes]
 
     def _advance_lockstep(self, until: float) -> list[tuple[Any, Outcome]]:
         assert self._lockstep and self._make_lockstep

@@ -4,24 +4,30 @@ import copy
 import hashlib
 import logging
 import pickle
+import sys
+import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from prt_ray import limits
 from prt_ray.records import Outcome
-from prt_ray.rollout import input_check, lanes, vary_check
+from prt_ray.rollout import input_check, lanes, outside_files
 from prt_ray.rollout.case_env import CaseEnv
 from prt_ray.rollout.deadline import Overdue, deadline
+from prt_ray.rollout.effects import effect_notes
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.lockstep import LockstepLoop
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.runner import EpisodeRunner
 from prt_ray.rollout.shared_state import SharedState
 from prt_ray.rollout.trials import trial_notes
+from prt_ray.setup import Setup
 from prt_ray.subjects.built_in import BuiltInSubject
 from prt_ray.subjects.lanes import Lanes
 from prt_ray.text import listed
@@ -31,6 +37,8 @@ log = logging.getLogger(__name__)
 
 PROBES = 3
 STEPS_TO_SHOW_RANDOMNESS = 200
+LONGEST_SECOND_LOADING_S = 10.0
+"""Code that loads more slowly may hold a large model, so it is not loaded twice."""
 
 NOT_DETERMINISTIC = (
     "The subject is not deterministic: one case, played twice, gave two results, so failures may "
@@ -53,6 +61,15 @@ SHARES_STATE = (
     "An episode changes {}, which all episodes would share in lockstep, so they are played one at "
     "a time. The results are right, but come more slowly. Keep such state on self or on the "
     "environment, and draw from env.np_random."
+)
+RANDOM_WHEN_LOADED = (
+    "Your code is not deterministic: loaded twice, it gave two results for one case, so no other "
+    "launch or replay will repeat these. Seed whatever it draws while it is imported, and check "
+    "that a network's weights are loaded."
+)
+READS_OUTSIDE = (
+    "Your code reads {}, which the run does not hold. So it cannot be replayed elsewhere, or "
+    "after that changes. List the file under 'include', and open it relative to __file__."
 )
 NOT_FAITHFUL = "Lockstep differs from the plain loop on this machine, so the plain loop is used."
 
@@ -79,6 +96,51 @@ class SelfCheck:
     agent: str
     lanes: int
     notices: list[str] = field(default_factory=list)
+    outside_files: dict[str, str] = field(default_factory=dict)
+    """The checksum of each file that the user's code read, and that the setup does not hold."""
+
+
+def load_and_check(setup: Setup, probe_seed: int = 0) -> tuple[EpisodeRunner, SelfCheck]:
+    """`self_check`, and a search for what else than the setup decides the user's code."""
+    if not setup.code.has_files:
+        return self_check(_load(setup), probe_seed)
+    with outside_files.watching() as read:
+        loaded, is_random = _load_twice(setup, probe_seed)
+        runner, found = self_check(loaded, probe_seed)
+    notices = list(found.notices)
+    if is_random and found.fingerprint.canary:
+        notices.append(RANDOM_WHEN_LOADED)
+    if read:
+        notices.append(READS_OUTSIDE.format(listed(list(read), 3)))
+    return runner, replace(found, notices=notices, outside_files=read)
+
+
+def _load(setup: Setup) -> LoadedSetup:
+    loaded = LoadedSetup(setup)
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)  # Sums over several threads round by the number of cores.
+    return loaded
+
+
+def _load_twice(setup: Setup, probe_seed: int) -> tuple[LoadedSetup, bool]:
+    """The loaded setup, and whether a case had another result under an earlier loading."""
+
+    def trial(loaded: LoadedSetup) -> list[tuple[Any, ...]]:
+        with closing(PlainLoop(loaded)) as loop:
+            probes = _probes(loaded, probe_seed)[:1]
+            outcomes = [loop.play(p._replace(max_steps=STEPS_TO_SHOW_RANDOMNESS)) for p in probes]
+        return [outcome.result for outcome in outcomes if outcome.was_judged]
+
+    started, first = time.perf_counter(), _load(setup)
+    if time.perf_counter() - started > LONGEST_SECOND_LOADING_S or not (before := trial(first)):
+        return first, False
+    try:
+        second = _load(replace(setup))
+    except Exception as error:
+        log.info("The user's code cannot be loaded twice: %r", error, exc_info=True)
+        setup.code.activate()
+        return first, False
+    return second, trial(second) not in ([], before)
 
 
 def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner, SelfCheck]:
@@ -95,12 +157,12 @@ def self_check(loaded: LoadedSetup, probe_seed: int = 0) -> tuple[EpisodeRunner,
     sound = [probe for probe in probes if outcomes[probe.key].was_judged]
     repeats = not sound or play(sound[0]).result == outcomes[sound[0].key].result
 
-    notices = [*loaded.agent.notes, *trial_notes(loaded), *vary_check.beyond_training(loaded)]
+    notices = [*loaded.agent.notes, *trial_notes(loaded), *input_check.beyond_training(loaded)]
     if not repeats:
         notices.append(RANDOM_AGENT if _is_agent_random(loaded, sound[0]) else NOT_DETERMINISTIC)
     elif sound:
         notices += input_check.changed_constants(loaded)
-        notices += vary_check.without_effect(loaded, plain, sound[0].values)
+        notices += effect_notes(loaded, [probe.values for probe in sound])
     results = {outcome.result for outcome in outcomes.values()}
     if len({tuple(probe.values) for probe in sound}) > 1 and len(results) == 1:
         is_own_case = (

@@ -11,6 +11,7 @@ import numpy as np
 
 from prt_ray.generators.sources import ListedSource, Source
 from prt_ray.records import FAIL, Case, Outcome, Row, in_brief
+from prt_ray.rollout.runner import Way
 from prt_ray.runtime.messages import Job, Key, Order
 
 LEAST_READY = 256
@@ -121,6 +122,7 @@ class Backlog:
         return [
             in_brief(case_id, progress.outcomes[case_id])
             for progress in self.jobs.values()
+            if progress.job.way is not Way.CONTROL
             for case_id in heapq.nsmallest(MOST_UNSTORED, progress.failing)
         ][:MOST_UNSTORED]
 
@@ -151,12 +153,19 @@ class Backlog:
             progress.ready += len(cases)
             numbers = sum(len(case.values) + len(case.draws) for case in cases)
             progress.row_bytes = ROW_BYTES + VALUE_BYTES * numbers // len(cases)
-            self._ready.extend((name, case.case_id) for case in cases)
+            keys = [(name, case.case_id) for case in cases]
+            if progress.job.way is Way.CONTROL:  # It must not wait for a long campaign's cases.
+                self._ready.extendleft(reversed(keys))
+            else:
+                self._ready.extend(keys)
 
     def deal(self, wanted: int, held: int, workers: int) -> list[Order]:
         """Top up a worker that holds `held`, never past an even share: so chunks end small."""
         share = math.ceil((len(self._ready) + self._held) / workers)
         count = min(min(wanted, share) - held, len(self._ready))
+        if self._ready and self.jobs[self._ready[0][0]].job.way is Way.CONTROL:
+            # It needs no free lane, and is shared out evenly so that it ends soon.
+            count = math.ceil(self.jobs[self._ready[0][0]].ready / workers)
         keys = [self._ready.popleft() for _ in range(count)]
         for name, _ in keys:
             self.jobs[name].ready -= 1
@@ -217,8 +226,10 @@ class Backlog:
             progress = self.jobs[key[0]]
             assert progress.source
             values = progress.cases[key[1]].values
-            plain = progress.job.plain or key[1] in progress.for_plain
-            orders.append((key, progress.job.setup, plain, values, progress.source.summarise))
+            way = progress.job.way
+            if way is Way.FASTEST and key[1] in progress.for_plain:
+                way = Way.PLAIN
+            orders.append((key, progress.job.setup, way, values, progress.source.summarise))
         return orders
 
     def _release(self, name: int) -> bool:

@@ -21,7 +21,7 @@ from unittest import mock
 
 import psutil
 
-from prt_ray import limits
+from prt_ray import commands, limits
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.runtime.cores import usable_cores
 from prt_ray.runtime.private import PrivateRay, client_settings
@@ -160,7 +160,7 @@ class Connection:
     def _explain(self, error: Exception) -> Exception:
         cluster = f"The cluster at {self._address}"
         if self.is_private:
-            return RunAborted(f"Ray did not start: {describe(error)} Try 'prt-ray doctor'.")
+            return RunAborted(f"Ray did not start: {describe(error)} Try: {commands.doctor()}")
         if "authenticat" in f"{type(error).__name__} {error}".lower():
             return BadInput(
                 f"{cluster} needs its authentication token, and this machine has none or another. "

@@ -4,7 +4,7 @@ import itertools
 import logging
 import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Protocol, Self
 
@@ -51,7 +51,7 @@ class Task(Protocol):
 class Runtime:
     """Plays tasks on Ray, and gives each its rows once and in order, whatever is lost on the way.
 
-    `references` are the fingerprints that workers must match, if the run has them already.
+    `references` are the fingerprints that workers must match, for the setups whose runs have one.
 
         with Connection(placement) as connection, Runtime(connection, [setup]) as runtime:
             runtime.submit(task)
@@ -63,13 +63,14 @@ class Runtime:
         self,
         connection: Connection,
         setups: list[Setup],
-        references: list[Fingerprint] | None = None,
+        references: Sequence[Fingerprint | None] = (),
     ) -> None:
         # Every worker receives these, and none needs the case file.
         self._setups: bytes | None = cloudpickle.dumps([_without_cases(setup) for setup in setups])
         allow_mixed = all(setup.campaign.allow_mixed for setup in setups)
         workers, level = connection.placement.workers, logs.wanted_level()
-        self._plan = PoolPlan(workers, connection.is_private, allow_mixed, references, level)
+        known = [*references, *[None] * (len(setups) - len(references))]
+        self._plan = PoolPlan(workers, connection.is_private, allow_mixed, known, level)
         self._names = itertools.count()
         self._tasks: dict[int, Task] = {}
         self._listed: dict[int, Iterator[np.ndarray]] = {}
@@ -134,9 +135,10 @@ class Runtime:
 
     def _accept(self, update: Update) -> None:
         logs.emit(update.log)
-        if update.findings and not self._plan.references:
-            references = [found.fingerprint for found in update.findings]
-            self._plan = replace(self._plan, references=references)
+        if update.findings and not all(self._plan.references):
+            pairs = zip(self._plan.references, update.findings, strict=True)
+            references = [known or found.fingerprint for known, found in pairs]
+            self._plan = replace(self._plan, references=list(references))
         for name, rows in update.rows.items():
             self._restarts, self._crashes, self._short_of_memory_since = 0, 0, None
             if task := self._tasks.get(name):

@@ -10,6 +10,7 @@ from prt_ray.errors import RunAborted
 from prt_ray.generators.base import Summariser
 from prt_ray.generators.sources import Source
 from prt_ray.records import Outcome, Row
+from prt_ray.rollout.runner import Way
 from prt_ray.rollout.self_check import Fingerprint, SelfCheck
 from prt_ray.runtime.logs import Line
 from prt_ray.setup import Setup
@@ -19,8 +20,8 @@ STARTING_WORKERS, STARTING_GENERATOR = STARTING = ("starting workers", "preparin
 
 Key = tuple[int, int]
 """A job, and a case's id in it."""
-Order = tuple[Key, int, bool, list[float], Summariser | None]
-"""A key, the setup to play with, whether in the plain loop, the case, and what to summarise."""
+Order = tuple[Key, int, Way, list[float], Summariser | None]
+"""A key, the setup to play with, the way to play, the case, and what to summarise."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Job:
     stop_id: int
     lag: int | None = None
     """How far generation may lead the results, if the source learns from them."""
-    plain: bool = False
+    way: Way = Way.FASTEST
     listed: Iterator[np.ndarray] | None = None
     """Blocks of given cases, from `first_id` on. The driver sends each when it is needed."""
 
@@ -47,8 +48,8 @@ class PoolPlan:
     """None is one a core."""
     is_private: bool
     allow_mixed: bool
-    references: list[Fingerprint] | None
-    """One for each setup, if the run has them already; else the driver's machine gives them."""
+    references: list[Fingerprint | None]
+    """One for each setup. Where no run has one yet, the driver's machine gives it."""
     log_level: int | None = None
     """From which level on the actors send their log. With None they send nothing."""
 

@@ -29,7 +29,10 @@ STARTS_A_CORE = 4
 """On one machine, more workers starting at once would outlast Ray's patience with each."""
 LONGEST_MEMORY_PAUSE_S = 60.0
 _RemoteWorker: Any = ray.remote(Worker)
-_OPT_IN = "Match the run's versions and kind of CPU, or accept it with --set allow_mixed=true."
+_OPT_IN = (
+    "Match the run's versions, kind of CPU and PYTHONHASHSEED, and any file that your code reads. "
+    "Or accept it with --set allow_mixed=true, or in a triage with --allow-mixed."
+)
 
 logger = logging.getLogger(__name__)
 
@@ -59,8 +62,9 @@ class Pool:
             STARTS_A_CORE * usable_cores() if plan.is_private else 2 * limits.WORKERS
         )
         self._paused_for_memory = 0
-        self._references = plan.references
-        self._probe_seed = plan.references[0].probe_seed if plan.references else 0
+        known = [reference for reference in plan.references if reference]
+        self._references = known if all(plan.references) else None
+        self._probe_seed = known[0].probe_seed if known else 0
         self._has_references = asyncio.Event()
         self.findings: list[SelfCheck] | None = None
         self.notices: dict[str, None] = {}
@@ -151,7 +155,8 @@ class Pool:
                 if not losses.is_memory_kill(error):
                     # By node, so that one which is broken or going down casts no blame on another.
                     failed_starts[node_id] += 1
-                if node_id and not self._references and probe_seed == self._probe_seed:
+                is_new = not (self._references or any(self._plan.references))
+                if node_id and is_new and probe_seed == self._probe_seed:
                     self._probe_seed += 1  # a probe case may be what kills it
             finally:
                 if actor:
@@ -220,8 +225,9 @@ class Pool:
             self._leave_out(node_id, BadInput, str(found))
             return False
         if not self._references:
-            self._references = [check.fingerprint for check in found]
-            self._probe_seed = self._references[0].probe_seed
+            given = zip(self._plan.references, found, strict=True)
+            self._references = [known or check.fingerprint for known, check in given]
+            self._probe_seed = found[0].fingerprint.probe_seed
             self._has_references.set()
         if found[0].fingerprint.probe_seed != self._probe_seed:
             logger.info("A worker played other trial cases than the run's, and is replaced.")

@@ -13,8 +13,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
+from prt_ray import commands
 from prt_ray.errors import RunAborted
 from prt_ray.runtime import fork_server
+from prt_ray.runtime.hashing import HASH_SEED, hash_seed
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 LONGEST_TEMP_PATH = 18
@@ -49,10 +51,11 @@ class PrivateRay:
             self._log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         except OSError as error:
             raise RunAborted(f"Ray needs a temporary folder: {error}. Set TMPDIR.") from None
+        own = {"TMPDIR": folder, HASH_SEED: hash_seed()}
         self._head = subprocess.Popen(
             # -P: a file in the user's folder must not hide a library.
             [sys.executable, "-P", "-m", "prt_ray.runtime.head", str(cores), folder],
-            env={**_environment(self.token), **variables, **ONE_THREAD, "TMPDIR": folder},
+            env={**_environment(self.token), **variables, **ONE_THREAD, **own},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
@@ -71,7 +74,7 @@ class PrivateRay:
             return self._address
         self._log.seek(0)
         last_line = self._log.read().strip().rpartition("\n")[2]
-        raise RunAborted(f"Ray did not start: {last_line} Try 'prt-ray doctor'.")
+        raise RunAborted(f"Ray did not start: {last_line} Try: {commands.doctor()}")
 
     def preload(self, modules: list[str]) -> None:
         self.wait_for_address()

@@ -18,6 +18,7 @@ from typing import Any
 
 import ray
 
+from prt_ray import commands
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.runtime import losses, nodes
 from prt_ray.runtime.central import Central
@@ -57,7 +58,7 @@ class Relay:
         except (BadInput, RunAborted) as error:
             self._send(error)
         except Exception as error:
-            self._send(RunAborted(f"Ray has failed: {describe(error)}. Try 'prt-ray doctor'."))
+            self._send(RunAborted(f"Ray has failed: {describe(error)}. Try: {commands.doctor()}"))
         self._is_closed.wait()
         self._kill_central()
         for thread in self._threads:

@@ -3,7 +3,6 @@
 import gc
 import logging
 import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -13,10 +12,10 @@ import psutil
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.records import Outcome
 from prt_ray.rollout.deadline import Watchdog
-from prt_ray.rollout.loaded import LoadedSetup, Request
+from prt_ray.rollout.loaded import Request
 from prt_ray.rollout.outcomes import NODE
 from prt_ray.rollout.runner import EpisodeRunner
-from prt_ray.rollout.self_check import SelfCheck, self_check
+from prt_ray.rollout.self_check import SelfCheck, load_and_check
 from prt_ray.runtime import nodes
 from prt_ray.runtime.logs import Collector, Line
 from prt_ray.runtime.messages import Key, Order, Reply
@@ -63,10 +62,7 @@ class Worker:
         for setup in setups:
             try:
                 with self._watchdog.watching(self._timeout_s + LOADING_S):
-                    loaded = LoadedSetup(setup)
-                    if torch := sys.modules.get("torch"):
-                        torch.set_num_threads(1)
-                    runner, found = self_check(loaded, probe_seed)
+                    runner, found = load_and_check(setup, probe_seed)
             except BadInput as refusal:
                 return refusal
             except Exception as error:
@@ -84,8 +80,8 @@ class Worker:
 
     def play(self, orders: list[Order], seconds: float) -> Reply:
         """Take on `orders`, play for about `seconds`, and return what has finished."""
-        for key, setup, plain, values, summarise in orders:
-            self._runners[setup].add(Request(key, values, summarise), plain)
+        for key, setup, way, values, summarise in orders:
+            self._runners[setup].add(Request(key, values, summarise), way)
         busy = [runner for runner in self._runners if runner.has_work]
         return self._reply(
             lambda: [ending for runner in busy for ending in runner.advance(seconds / len(busy))]
@@ -93,9 +89,9 @@ class Worker:
 
     def play_alone(self, order: Order) -> Reply:
         """Play one case and nothing else, so that a crash can only be its doing."""
-        key, setup, _, values, summarise = order
+        key, setup, way, values, summarise = order
         request = Request(key, values, summarise)
-        return self._reply(lambda: [(key, self._runners[setup].plain.play(request))])
+        return self._reply(lambda: [(key, self._runners[setup].play_alone(request, way))])
 
     def _reply(self, play: Callable[[], list[tuple[Key, Outcome]]]) -> Reply:
         finished, error = [], None

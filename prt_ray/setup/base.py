@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,8 +17,11 @@ from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
 from prt_ray.generators.sources import Validity
+from prt_ray.records import TrainedReturn
 from prt_ray.subjects.base import Subject
 from prt_ray.subjects.vary.conditions import Conditions, Variation
+from prt_ray.subjects.vary.dimensions import variables
+from prt_ray.subjects.vary.variable import Variable
 
 AGENT, CODE, CASES = "agent/", "code/", "cases.parquet"
 
@@ -35,6 +39,9 @@ class Setup:
     """What counts as a failure, in a sentence. Only a freshly gathered setup has it."""
     fails_by_termination: bool = False
     """Whether that is known to be the only way to fail."""
+    about_box: str | None = None
+    """How the cases compare with the environment's own starts, in a sentence or two."""
+    trained: TrainedReturn | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What was loaded stays behind.
@@ -42,6 +49,9 @@ class Setup:
 
     def changed(self, **settings: Any) -> "Setup":
         return replace(self, campaign=self.campaign.changed(**settings))
+
+    def noting(self, *notes: str) -> "Setup":
+        return replace(self, notes=(*self.notes, *notes))
 
     @cached_property
     def code(self) -> Code:
@@ -61,6 +71,14 @@ class Setup:
     @cached_property
     def variation(self) -> Variation:
         return Variation(self.campaign, self.subject, self.domain)
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        """What the keys of [vary] stand for."""
+        if not self.campaign.vary:
+            return {}
+        with closing(self.make_env(self.subject)) as env:
+            return variables(self.subject, self.campaign, self.code, env)
 
     def conditions(self, values: list[float]) -> Conditions:
         """What the case with these values is played under."""

@@ -8,15 +8,14 @@ import gymnasium as gym
 from prt_ray import subjects
 from prt_ray.errors import BadInput
 from prt_ray.setup.base import Setup
-from prt_ray.subjects import oracle_check
-from prt_ray.subjects.vary.conditions import Conditions
+from prt_ray.subjects import oracle_check, simulators, starts
+from prt_ray.subjects.built_in import BuiltInSubject
+from prt_ray.subjects.vary.conditions import SEED, Conditions
 from prt_ray.subjects.vary.disturb import disturb
 
 
 def checked(setup: Setup) -> Setup:
     """`setup` with its oracle settled. Raises BadInput if its cases could not be played or fail."""
-    if setup.campaign.behave_as and not setup.campaign.fail_when:
-        return setup  # 0.1.0 refused less, but it had no fail_when
     nominal = setup.conditions(setup.domain.nominal.tolist())
     with _make_env(setup, nominal) as env:
         settled = oracle_check.settle(setup.subject, setup.campaign, env)
@@ -26,12 +25,32 @@ def checked(setup: Setup) -> Setup:
             if key.startswith(("env_args.", "wrappers.")) and key in nominal.varied:
                 for value in dimension.extremes:
                     _try_argument(setup, nominal, key, value, env)
+        about_box = _about_box(setup, env)
+    if setup.campaign.behave_as and not setup.campaign.fail_when:
+        return replace(setup, about_box=about_box)  # 0.1.0 had no fail_when to fill in
     return replace(
         setup.changed(fail_when=settled.fail_when),
         notes=tuple(notes),
         oracle=settled.sentence,
         fails_by_termination=settled.by_termination,
+        about_box=about_box,
     )
+
+
+def _about_box(setup: Setup, env: gym.Env) -> str | None:
+    """This spoils `env`."""
+    subject, campaign = setup.subject, setup.campaign
+    if not isinstance(subject, BuiltInSubject):
+        return None
+    if not subject.domain and simulators.simulation(env) and SEED in setup.domain.names:
+        return "Each case is a seed of the environment's own reset."
+    said = [starts.about_box(subject, env, setup.domain.dimensions)]
+    if subject.seed_decides and SEED not in (*setup.domain.names, *campaign.vary):
+        said.append(
+            f"All cases have the seed {campaign.exec_seed}, which decides {subject.seed_decides}. "
+            "To give each its own, add --set vary.seed=true."
+        )
+    return " ".join(filter(None, said)) or None
 
 
 def _make_env(setup: Setup, conditions: Conditions) -> gym.Env:

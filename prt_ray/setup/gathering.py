@@ -1,51 +1,81 @@
 """Reading every file that a campaign names, and filling in what it leaves open."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+
 from prt_ray import agents, generators, limits, subjects
 from prt_ray.agents import Training
 from prt_ray.campaign.code import Code
 from prt_ray.campaign.collector import CodeCollector
+from prt_ray.campaign.roles import Role
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
-from prt_ray.setup import checks, search, training
+from prt_ray.setup import checks, defaults, search, training
 from prt_ray.setup.base import AGENT, CASES, CODE, Setup, prefixed, under
-from prt_ray.subjects import env_ids
+from prt_ray.subjects import env_ids, starts
+from prt_ray.subjects.base import Subject
 from prt_ray.subjects.built_in import BuiltInSubject
+from prt_ray.subjects.vary.conditions import SEED
 from prt_ray.subjects.vary.dimensions import dimensions
 
+KeepsDomain = Callable[[Domain], bool]
+"""Says whether a domain stays as it is, without what `defaults` would add."""
 
-def gather(campaign: Campaign, objects: Mapping[str, bytes] | None = None) -> Setup:
-    """Read what `campaign` names, and fill in its defaults. `objects` are pickles, by file name."""
+
+def gather(
+    campaign: Campaign,
+    objects: Mapping[str, bytes] | None = None,
+    keeps: KeepsDomain = lambda domain: False,
+    is_unchanged: bool = True,
+) -> Setup:
+    """Read what `campaign` names, and fill in its defaults. `objects` are pickles, by file name.
+
+    A campaign that behaves as an earlier release may fail newer checks, if it `is_unchanged`.
+    """
     agent, normaliser = campaign.agent, campaign.vecnormalize
     files = _agent_files(agent, normaliser, campaign.agent_args) if agent else {}
+    trained = agents.training(files)
     with redirect_stdout(sys.stderr):  # environments print, and stdout is for results
-        setup = checks.checked(gather_subject(campaign, objects, agents.training(files)))
+        setup = _checked(gather_subject(campaign, objects, trained, keeps), is_unchanged)
+    path = Path(agent) if agent else _bundled_agent(setup)
     if not agent:
-        if not (bundled := setup.subject.bundled_agent):
-            raise BadInput(
-                f"No agent is bundled for {campaign.env or campaign.subject}. "
-                "Give yours with --agent PATH."
-            )
-        files = agents.gather(agents.bundled(bundled), normaliser, campaign.agent_args)
-    setup = replace(setup, files={**setup.files, **prefixed(AGENT, files)})
+        files = agents.gather(path, normaliser, campaign.agent_args)
+    record = agents.recorded(path, files)
+    limit = trained.max_steps or _registered_limit(setup.subject)
+    setup = replace(
+        setup,
+        files={**setup.files, **prefixed(AGENT, files)},
+        trained=record.trained_return(limit) if record else None,
+    )
     setup = search.with_rate_limit(search.with_widening_notes(setup))
     if campaign.from_file:
-        return _with_cases(setup, Path(campaign.from_file))
+        try:
+            return _with_cases(setup, Path(campaign.from_file))
+        except BadInput as error:
+            lacks_seed = getattr(error, "dimension", None) == SEED
+            if not lacks_seed or keeps(setup.domain):
+                raise
+        return gather(
+            campaign, objects, lambda domain: True, is_unchanged
+        )  # The seed may be only a default.
     if not (setup.campaign.cases or campaign.max_failures or campaign.time_limit):
         return setup.changed(cases=setup.subject.default_cases)
     return setup
 
 
 def gather_subject(
-    campaign: Campaign, objects: Mapping[str, bytes] | None = None, trained: Training | None = None
+    campaign: Campaign,
+    objects: Mapping[str, bytes] | None = None,
+    trained: Training | None = None,
+    keeps: KeepsDomain = lambda domain: False,
 ) -> Setup:
     """The part of `gather` that generating cases needs."""
     generators.find(campaign)
@@ -63,16 +93,65 @@ def gather_subject(
 
     code = Code(collector.files)
     generators.find(campaign, code)  # A user's class can be checked only now.
-    campaign = campaign.changed(subject=campaign.subject or subjects.choose(campaign, code))
-    subject = subjects.build(campaign, code)
+    campaign, subject, about_reset = _with_subject(campaign, code)
     if isinstance(subject, BuiltInSubject) and not campaign.behave_as:
         campaign = campaign.changed(width=subject.width)
-    make_env = partial(subjects.make_env, subject, campaign, code)
-    domain = campaign.adjusted(Domain(dimensions(subject, campaign, code, make_env)))
-    return Setup(campaign, domain, prefixed(CODE, collector.files), (*notes, *collector.notes))
+    found = dimensions(subject, campaign, code, partial(subjects.make_env, subject, campaign, code))
+    files, notes = prefixed(CODE, collector.files), [*notes, *about_reset, *collector.notes]
+    setup = Setup(campaign, campaign.adjusted(Domain(found)), files, tuple(notes))
+    if campaign.behave_as or keeps(setup.domain):
+        return setup
+    return defaults.with_defaults(setup, found)
 
 
-def with_agent(setup: Setup, agent: str, vecnormalize: str | None) -> Setup:
+def _checked(setup: Setup, is_unchanged: bool) -> Setup:
+    try:
+        return checks.checked(setup)
+    except BadInput as error:
+        if not (is_unchanged and setup.campaign.behave_as) or setup.campaign.fail_when:
+            raise
+        return setup.noting(str(error))  # 0.1.0 refused less, and its campaigns must go on
+
+
+def _with_subject(campaign: Campaign, code: Code) -> tuple[Campaign, Subject, list[str]]:
+    """The subject that the campaign names or that suits it, if it loses nothing of the reset."""
+    chosen = campaign.changed(subject=campaign.subject or subjects.choose(campaign, code))
+    subject = subjects.build(chosen, code)
+    is_stock = env_ids.is_gymnasiums(subject.env_id)  # The tests compare those.
+    if is_stock or campaign.behave_as or not isinstance(subject, BuiltInSubject):
+        return chosen, subject, []
+    if starts.keeps_own_reset(subject, partial(subjects.make_env, subject, chosen, code)):
+        return chosen, subject, []
+    cause = (
+        f"The reset of {subject.env_id} does more than draw a state, so starting it from a chosen "
+        "state gave another episode."
+    )
+    if campaign.subject or campaign.width:
+        raise BadInput(f"{cause} Leave out 'subject' and 'width', and each case is a reset seed.")
+    chosen = campaign.changed(subject="gymnasium")
+    return chosen, subjects.build(chosen, code), [f"{cause} Each case is a seed of that reset."]
+
+
+def _bundled_agent(setup: Setup) -> Path:
+    subject, campaign = setup.subject, setup.campaign
+    name = subject.bundled_agent
+    if campaign.subject == "gymnasium":
+        kinds = [kind for kind in subjects.BUILT_IN.values() if kind.env_id == subject.env_id]
+        name = kinds[0].bundled_agent if kinds else None
+    if not name:
+        raise BadInput(
+            f"No agent is bundled for {campaign.env or campaign.subject}. "
+            "Give yours with --agent PATH."
+        )
+    return agents.bundled(name)
+
+
+def _registered_limit(subject: Subject) -> int | None:
+    spec = gym.registry.get(str(subject.env_id).rpartition(":")[2])
+    return spec.max_episode_steps if spec else subject.max_steps
+
+
+def with_agent(setup: Setup, agent: str, vecnormalize: str | None, trust: bool = False) -> Setup:
     """`setup`, played by another agent in the same environment. `agent` is anchored."""
     collector = CodeCollector()
     collector.files.update(under(CODE, setup.files))
@@ -80,7 +159,9 @@ def with_agent(setup: Setup, agent: str, vecnormalize: str | None) -> Setup:
     agent = agent if checkpoint else collector.collect(agent)
     files = {name: data for name, data in setup.files.items() if not name.startswith(AGENT)}
     files |= prefixed(CODE, collector.files) | prefixed(AGENT, checkpoint)
-    return replace(setup.changed(agent=agent, vecnormalize=vecnormalize), files=files)
+    own = Campaign(agent=agent, vecnormalize=vecnormalize, trust_agent=trust).to_json()
+    settings = {key: own[key] for key in Campaign.with_role(Role.AGENT)}
+    return replace(setup.changed(**settings), files=files, trained=None)
 
 
 def with_generator(setup: Setup, settings: Mapping[str, Any]) -> Setup:

@@ -1,7 +1,5 @@
 """The settings that follow from the choice of generator, and what to tell the user about them."""
 
-from dataclasses import replace
-
 from prt_ray import generators, limits
 from prt_ray.domain import UNLIMITED, Real
 from prt_ray.errors import BadInput
@@ -41,7 +39,7 @@ def with_rate_limit(setup: Setup) -> Setup:
         note += f" The {campaign.cases:,} that are planned cannot pass --check."
     elif not (campaign.cases or campaign.time_limit):
         setup = setup.changed(cases=needed)
-    return replace(setup, notes=(*setup.notes, note))
+    return setup.noting(note)
 
 
 def with_widening_notes(setup: Setup) -> Setup:
@@ -65,4 +63,4 @@ def with_widening_notes(setup: Setup) -> Setup:
         f"widen takes {listed(crossing)} below zero. If that is impossible, give a smaller widen, "
         "or give a subject's own dimension limits=(0, math.inf)."
     )
-    return replace(setup, notes=(*setup.notes, note))
+    return setup.noting(note)

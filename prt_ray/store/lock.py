@@ -14,6 +14,7 @@ from typing import IO, Any, NamedTuple
 
 import psutil
 
+from prt_ray import commands
 from prt_ray.errors import BadInput, RunAborted
 from prt_ray.store.folder import Folder
 from prt_ray.store.storage import Stored
@@ -90,7 +91,8 @@ class Lock:
         if self._is_lost or (self._outer and self._outer._is_lost):
             raise RunAborted(
                 f"{self._folder} was moved, or taken over by another prt-ray while this one was "
-                "paused or cut off. Nothing stored is lost. See 'prt-ray status' on the run."
+                "paused or cut off. Nothing stored is lost. "
+                f"See how it stands with: {commands.status(self._folder)}"
             )
 
     def release(self) -> None:
@@ -193,7 +195,7 @@ class Lock:
     def _taken(self, holder: _Holder | None) -> BadInput:
         return BadInput(
             f"Another prt-ray is writing to {self._folder}{f' ({holder})' if holder else ''}. "
-            "Wait for it, or end it with 'prt-ray stop'."
+            f"Wait for it, or end it with: {commands.stop(self._folder)}"
         )
 
     def _take_flock(self) -> None:

@@ -1,13 +1,12 @@
 """The failure rate under uniform cases of the box, from sums that are kept as results come."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from prt_ray.generators import UNIFORM_EVERY, rate_method
 from prt_ray.records import FAIL, PASS
+from prt_ray.store.manifest import Manifest
 
 RISK = 0.05
 """The chance that an interval or a bound misses the rate."""
@@ -47,10 +46,10 @@ class BoxCounts:
         self.fifth_unjudged += int((fifth & unjudged).sum())
         self.weighted_cases += int(weighted.sum())
         failing = weights[weighted & failed]
-        self.weight = _plus(self.weight, failing)
-        self.squared_weight = _plus(self.squared_weight, failing**2)
+        self.weight = plus_in_order(self.weight, failing)
+        self.squared_weight = plus_in_order(self.squared_weight, failing**2)
         self.largest_weight = float(failing.max(initial=self.largest_weight))
-        self.unjudged_weight = _plus(self.unjudged_weight, weights[weighted & unjudged])
+        self.unjudged_weight = plus_in_order(self.unjudged_weight, weights[weighted & unjudged])
 
 
 @dataclass(frozen=True)
@@ -79,13 +78,13 @@ class RateBasis:
 
 
 def rate_of(
-    counts: BoxCounts, played: int, manifest: Mapping[str, Any]
+    counts: BoxCounts, played: int, manifest: Manifest
 ) -> tuple[Rate, RateBasis] | tuple[None, None]:
     """The rate after `played` cases of the run that `manifest` describes, if they allow one."""
-    campaign, among_valid = manifest["campaign"], bool(manifest.get("has_validity_filter"))
-    has_quantities = any(dimension["kind"] != "Seed" for dimension in manifest["domain"])
-    method = None if campaign["from_file"] else rate_method(campaign["generator"], has_quantities)
-    is_cut_short = manifest.get("why") == "failure limit"
+    campaign, among_valid = manifest.settings, manifest.has_validity_filter
+    has_quantities = any(dimension["kind"] != "Seed" for dimension in manifest.domain)
+    method = None if campaign.from_file else rate_method(campaign.generator, has_quantities)
+    is_cut_short = manifest.why == "failure limit"
     # Under `importance` the failure limit falls where the weights happen to be small.
     if not method or (method == "weighted" and is_cut_short):
         return None, None
@@ -101,10 +100,10 @@ def rate_of(
         effective = counts.weight**2 / counts.squared_weight if counts.squared_weight else 0.0
         basis = RateBasis(cases, counts.weighted_cases, effective, counts.unjudged, among_valid)
         return _weighted(counts, bound, among_valid), basis
-    stopped_at_failure = is_cut_short and failures == campaign["max_failures"]
+    stopped_at_failure = is_cut_short and failures == campaign.max_failures
     interval = rate_interval(failures, cases - unjudged, stopped_at_failure)
     # Where a clock or a person ended the run, its size may depend on its results.
-    is_exact = stopped_at_failure or played == campaign["cases"]
+    is_exact = stopped_at_failure or played == campaign.cases
     rate = Rate(failures / (cases - unjudged), *interval, is_exact, bound)
     return rate, RateBasis(cases, 0, failures, unjudged, among_valid)
 
@@ -150,6 +149,6 @@ def _weighted(counts: BoxCounts, bound: float, among_valid: bool) -> Rate:
     return Rate(estimate, quantile(total, variance, RISK / 2), high, False, max(bound, high))
 
 
-def _plus(total: float, values: np.ndarray) -> float:
+def plus_in_order(total: float, values: np.ndarray) -> float:
     """Added in order, so that the sum does not depend on how the rows came in batches."""
     return float(np.cumsum(np.append(total, values))[-1])

@@ -20,6 +20,7 @@ from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.records import RESULT_FIELDS, Outcome
 from prt_ray.store.folder import Folder
 from prt_ray.store.lock import LOCK, Lock
+from prt_ray.store.manifest import FORMAT_VERSION, Manifest, settings_checksum
 from prt_ray.store.parts import EMPTY, GENERATOR, RESULTS, encode, part_name
 from prt_ray.store.storage import Unavailable
 
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
     from prt_ray.generators.sources import History
     from prt_ray.setup import Setup
 
-FORMAT_VERSION = 2
 PARTS_AT_ONCE = 16
 MANIFEST, PROGRESS, STOP_REQUEST, INPUTS = "manifest.json", "progress.json", ".stop", "inputs"
 TRIAGE, SHRUNK, REPORT = "triage.parquet", "shrunk.parquet", "report.html"
@@ -35,30 +35,8 @@ RULES, SAFE_BOX, SCENES = "rules.json", "safe_box.json", "scenes.parquet"
 RULE_SEARCH = "rule_search.json"
 RUNNING, FINISHED, STOPPED, ABORTED, DEAD = "running", "finished", "stopped", "aborted", "dead"
 
-ADJUSTABLE = {
-    "max_rate",
-    "cases",
-    "max_failures",
-    "time_limit",
-    "case_timeout",
-    "lockstep",
-    "allow_mixed",
-}
-"""The settings that may change when a run resumes."""
-_REQUIRED = {"campaign", "domain", "inputs", "settings_checksum", "versions", "state", "notices"}
 
 logger = logging.getLogger(__name__)
-
-
-def settings_of_format(version: int) -> dict[str, Any]:
-    """The settings that make this release play as the one that wrote that format did."""
-    return {"behave_as": "0.1.0"} if version == 1 else {}
-
-
-def settings_checksum(manifest: dict[str, Any]) -> str:
-    fixed = {key: value for key, value in manifest["campaign"].items() if key not in ADJUSTABLE}
-    text = json.dumps([fixed, manifest["domain"]], sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()
 
 
 class Run:
@@ -80,18 +58,17 @@ class Run:
             if not (stored := self.folder.find(MANIFEST)):
                 raise BadInput(
                     f"{self} is not a run: it has no {MANIFEST}. "
-                    "Give the folder that 'prt-ray launch' wrote."
+                    "Give the folder that a launch wrote."
                 )
-            self.manifest: dict[str, Any] = json.loads(stored.data)
-            if self.manifest["format_version"] > FORMAT_VERSION:
+            facts = json.loads(stored.data)
+            if facts["format_version"] > FORMAT_VERSION:
                 raise BadInput(f"{self} was written by a newer prt-ray. Upgrade to open it.")
-            if missing := _REQUIRED - set(self.manifest):
-                raise KeyError(min(missing))
+            self.manifest = Manifest.model_validate(facts)
 
     @cached_property
     def domain(self) -> Domain:
         with self._reading(MANIFEST):
-            return Domain.from_json(self.manifest["domain"])
+            return Domain.from_json(self.manifest.domain)
 
     def state(self) -> str:
         """As the manifest says, but DEAD if its writer was killed. This reloads the manifest."""
@@ -100,7 +77,7 @@ class Run:
         self.reload()  # after the lock, since the writer may have just finished
         if is_held:
             return RUNNING
-        return DEAD if self.manifest["state"] == RUNNING else self.manifest["state"]
+        return DEAD if self.manifest.state == RUNNING else self.manifest.state
 
     def progress(self) -> dict[str, Any]:
         """What the writer last said of its speed and workers."""
@@ -175,23 +152,21 @@ class Run:
 
     def setup(self) -> "Setup":
         """What was run, provided that nothing in it has changed."""
-        from prt_ray.campaign.settings import Campaign
         from prt_ray.setup import Setup
 
         refusal = "so new results would not match the old. Put it back, or launch a new run."
-        with self._reading(MANIFEST):
-            if settings_checksum(self.manifest) != self.manifest["settings_checksum"]:
-                raise BadInput(f"The campaign in {self}/{MANIFEST} has been changed, {refusal}")
+        manifest = self.manifest
+        if settings_checksum(manifest.campaign, manifest.domain) != manifest.settings_checksum:
+            raise BadInput(f"The campaign in {self}/{MANIFEST} has been changed, {refusal}")
         files = {}
-        for name, checksum in self.manifest["inputs"].items():
+        for name, checksum in self.manifest.inputs.items():
             if PurePosixPath(name).is_absolute() or ".." in name.split("/") or "//" in name:
                 raise BadInput(f"{self}/{MANIFEST} names a file outside the run, {refusal}")
             with self._reading(f"{INPUTS}/{name}"):
                 files[name] = self.folder.read(f"{INPUTS}/{name}")
             if hashlib.sha256(files[name]).hexdigest() != checksum:
                 raise BadInput(f"{self}/{INPUTS}/{name} has been changed, {refusal}")
-        campaign = self.manifest["campaign"] | settings_of_format(self.manifest["format_version"])
-        return Setup(Campaign.parse(campaign), self.domain, files)
+        return Setup(manifest.settings, self.domain, files, trained=manifest.trained)
 
     def as_campaign(self) -> dict[str, Any]:
         """The run's settings, with paths to its own copy of the inputs and its number of cases."""

@@ -1,11 +1,10 @@
 """Whether a run's failures come so early that shorter episodes would find them sooner."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from prt_ray.records import FAIL, PASS
+from prt_ray.store.manifest import Manifest
 from prt_ray.store.rate import RISK
 from prt_ray.store.tally import Tally
 
@@ -24,10 +23,10 @@ class ShorterEpisodes:
     """A 95% bound on the share of such cases' failures that come later than the longest seen."""
 
 
-def shorter_episodes(tally: Tally, manifest: Mapping[str, Any]) -> ShorterEpisodes | None:
+def shorter_episodes(tally: Tally, manifest: Manifest) -> ShorterEpisodes | None:
     """None unless cutting an episode short can only turn a late failure into a pass."""
-    failures, vary = tally.verdicts[FAIL], manifest["campaign"].get("vary", {})
-    if failures < FEWEST_FAILURES or not manifest.get("fails_by_termination"):
+    failures, vary = tally.verdicts[FAIL], manifest.settings.vary
+    if failures < FEWEST_FAILURES or not manifest.fails_by_termination:
         return None
     if "push" in vary and "push_step" not in vary:
         return None  # The default steps of a push follow max_steps, so the cases would change.

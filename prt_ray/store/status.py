@@ -7,7 +7,8 @@ from typing import Any
 
 from prt_ray.campaign.settings import NAMED_BY_ENV
 from prt_ray.generators import may_learn
-from prt_ray.records import ERROR, FAIL, PASS, TIMEOUT
+from prt_ray.records import ERROR, FAIL, PASS, TIMEOUT, Control
+from prt_ray.store.case_words import in_words
 from prt_ray.store.rate import Rate, RateBasis, rate_of
 from prt_ray.store.run import ABORTED, RUNNING, Run
 from prt_ray.store.shortening import ShorterEpisodes, shorter_episodes
@@ -45,11 +46,18 @@ class Status:
     failures: int
     errors: int
     timeouts: int
+    mean_return: float | None
+    """Of the judged cases."""
     first_failure: int | None
     latest_failures: list[dict[str, Any]]
     notices: list[str]
     oracle: str | None
     """What counts as a failure. Older runs do not say."""
+    about_box: str | None
+    """How the box compares with the environment's own starts, where those are known."""
+    control: Control | None
+    about_control: list[str]
+    """The control in sentences."""
     listed: int | None
     """How many cases the file or the earlier run holds that this run takes its cases from."""
     unplayed: int
@@ -63,6 +71,10 @@ class Status:
     """The `cases`, `failures` and `unjudged` cases at a distance of 1 or less."""
     nearest_failure: dict[str, Any] | None
     """Its `case_id` and `distance`."""
+    nearest_case: dict[str, Any] | None
+    """Its values by dimension, if the run sought it."""
+    about_nearest_case: str | None
+    """Those of its values that lie furthest out, in words and with their units."""
     rate: Rate | None
     rate_basis: RateBasis | None
     max_rate: float | None
@@ -73,47 +85,59 @@ class Status:
     """How many episodes a worker plays at once."""
     activity: Activity = field(default_factory=Activity)
 
+    @property
+    def is_suspect(self) -> bool:
+        """Whether the control blames the set-up."""
+        return bool(self.control and self.control.suspect)
+
     def to_json(self) -> dict[str, Any]:
         flat = asdict(self)
         return flat | flat.pop("activity")
 
 
 def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
-    campaign, listed = run.manifest["campaign"], run.manifest.get("listed_cases")
-    width = campaign["width"] if campaign.get("vary", {}).get("start", True) else None
-    generator = "file" if campaign["from_file"] else campaign["generator"]
-    rate, rate_basis = rate_of(tally.box, tally.cases, run.manifest)
+    manifest, campaign = run.manifest, run.manifest.settings
+    width = campaign.width if campaign.vary.get("start", True) else None
+    generator = "file" if campaign.from_file else campaign.generator
+    rate, rate_basis = rate_of(tally.box, tally.cases, manifest)
+    nearest = tally.nearest_values if campaign.seeks_nearest else None
     return Status(
         run=str(run),
         state=state,
-        why=None if state == RUNNING else run.manifest.get("why"),
-        subject=campaign["env"] if campaign["subject"] in NAMED_BY_ENV else campaign["subject"],
+        why=None if state == RUNNING else manifest.why,
+        subject=str(campaign.env if campaign.subject in NAMED_BY_ENV else campaign.subject),
         generator=generator,
-        seed=campaign["seed"],
-        planned=campaign["cases"],
-        max_failures=campaign["max_failures"],
+        seed=campaign.seed,
+        planned=campaign.cases,
+        max_failures=campaign.max_failures,
         cases=tally.cases,
         passes=tally.verdicts[PASS],
         failures=tally.verdicts[FAIL],
         errors=tally.verdicts[ERROR],
         timeouts=tally.verdicts[TIMEOUT],
+        mean_return=tally.mean_return,
         first_failure=tally.first_failure,
         latest_failures=list(tally.latest_failures),
-        notices=list(run.manifest["notices"]),
-        oracle=run.manifest.get("oracle"),
-        listed=listed,
-        unplayed=max(0, max(campaign["cases"] or 0, listed or 0) - tally.cases),
-        can_resume=state != ABORTED or run.manifest.get("can_resume", True),
+        notices=list(manifest.notices),
+        oracle=manifest.oracle,
+        about_box=manifest.about_box,
+        control=manifest.control,
+        about_control=list(manifest.about_control),
+        listed=manifest.listed_cases,
+        unplayed=max(0, max(campaign.cases or 0, manifest.listed_cases or 0) - tally.cases),
+        can_resume=state != ABORTED or manifest.can_resume,
         wider_box=wider_box(width, run.domain),
-        widen=campaign.get("widen"),
+        widen=campaign.widen,
         in_box={key: getattr(tally.box, key) for key in ("cases", "failures", "unjudged")},
         nearest_failure=tally.nearest_failure,
+        nearest_case=run.domain.decode(nearest) if nearest else None,
+        about_nearest_case=in_words(nearest, run.domain) if nearest else None,
         rate=rate,
         rate_basis=rate_basis,
-        max_rate=campaign.get("max_rate"),
-        shorter_episodes=shorter_episodes(tally, run.manifest),
-        lag=campaign["lag"] if may_learn(generator) else None,
-        lanes=run.manifest.get("lanes"),
+        max_rate=campaign.max_rate,
+        shorter_episodes=shorter_episodes(tally, manifest),
+        lag=campaign.lag if may_learn(generator) else None,
+        lanes=manifest.lanes,
         activity=activity,
     )
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from prt_ray.domain import Domain
 from prt_ray.records import BRIEF_FIELDS, FAIL, PASS, Row, in_brief
 from prt_ray.store.parts import part_name
-from prt_ray.store.rate import BoxCounts
+from prt_ray.store.rate import BoxCounts, plus_in_order
 from prt_ray.store.run import Run
 
 LATEST = 5
@@ -30,6 +30,9 @@ class Tally:
     first_failure: int | None = None
     latest_failures: deque[dict[str, Any]] = field(default_factory=deque)
     nearest_failure: dict[str, Any] | None = None
+    nearest_values: list[float] | None = field(default=None, compare=False)
+    """The nearest failure's case. From stored rows it is read only if the run sought it."""
+    total_return: float = 0.0
     box: BoxCounts = field(default_factory=BoxCounts)
     steps: int = 0
     failing_steps: int = 0
@@ -53,30 +56,41 @@ class Tally:
     def judged(self) -> int:
         return self.verdicts[PASS] + self.verdicts[FAIL]
 
+    @property
+    def mean_return(self) -> float | None:
+        """Of the judged cases."""
+        return self.total_return / self.judged if self.judged else None
+
     def add(self, rows: Sequence[Row], domain: Domain) -> None:
-        self.add_places(
+        nearest = self._add_places(
             np.array([case.case_id for case, _ in rows]),
             np.array([outcome.verdict for _, outcome in rows], str),
             domain.distances(np.array([case.values for case, _ in rows]).reshape(-1, len(domain))),
             np.array([case.weight for case, _ in rows], float),
         )
+        if nearest is not None:
+            self.nearest_values = list(rows[nearest][0].values)
         for case, outcome in rows:
             self.verdicts[outcome.verdict] += 1
+            self.total_return += outcome.episode_return or 0.0
             self.steps += (steps := outcome.steps or 0)
             if outcome.verdict == FAIL:
                 self.failing_steps += steps
                 self.longest_failure = max(self.longest_failure, steps)
                 self._note(in_brief(case.case_id, outcome))
 
-    def add_places(
+    def _add_places(
         self, ids: np.ndarray, verdicts: np.ndarray, distances: np.ndarray, weights: np.ndarray
-    ) -> None:
-        """Count the next rows towards the nearest failure and the rate."""
+    ) -> int | None:
+        """Count the next rows towards the rate. Returns the row of a new nearest failure."""
         self.box.add(ids, verdicts, distances, weights)
-        if len(failures := np.flatnonzero(verdicts == FAIL)):
-            row = failures[distances[failures].argmin()]
-            if not self.nearest_failure or distances[row] < self.nearest_failure["distance"]:
-                self.nearest_failure = {"case_id": int(ids[row]), "distance": float(distances[row])}
+        if not len(failures := np.flatnonzero(verdicts == FAIL)):
+            return None
+        row = int(failures[distances[failures].argmin()])
+        if self.nearest_failure and distances[row] >= self.nearest_failure["distance"]:
+            return None
+        self.nearest_failure = {"case_id": int(ids[row]), "distance": float(distances[row])}
+        return row
 
     @classmethod
     def of(cls, run: Run) -> "Tally":
@@ -87,8 +101,12 @@ class Tally:
 
     def catch_up(self, run: Run) -> None:
         """Add the parts that were stored since this tally was taken."""
-        for part in run.result_parts([*place_columns(run), *BRIEF_FIELDS], self.cases):
-            self.add_places(*places(part, run.domain))
+        values = run.domain.columns if run.manifest.settings.seeks_nearest else []
+        columns = list(dict.fromkeys([*place_columns(run), *BRIEF_FIELDS, *values]))
+        for part in run.result_parts(columns, self.cases):
+            nearest = self._add_places(*places(part, run.domain))
+            if nearest is not None and values:
+                self.nearest_values = [part[column][nearest].as_py() for column in values]
             self._add_stored(part.select(["case_id", "verdict", *BRIEF_FIELDS]))
 
     @classmethod
@@ -108,6 +126,8 @@ class Tally:
             self.verdicts[count["values"]] += count["counts"]
         # Not `equal`, since comparing with a Python scalar would import pandas.
         failures = table.filter(pc.starts_with(table["verdict"], FAIL)).drop_columns("verdict")
+        returns = _numbers(table["episode_return"].drop_null())
+        self.total_return = plus_in_order(self.total_return, returns)
         self.steps += pc.sum(table["steps"]).as_py() or 0
         self.failing_steps += pc.sum(failures["steps"]).as_py() or 0
         self.longest_failure = max(self.longest_failure, pc.max(failures["steps"]).as_py() or 0)
@@ -123,26 +143,26 @@ class Tally:
 
 def place_columns(run: Run) -> list[str]:
     """The columns that `places` needs. A run that began before `widen` existed has no distance."""
-    is_stored = "widen" in run.manifest["campaign"]
+    is_stored = "widen" in run.manifest.campaign
     return ["case_id", "verdict", *(["distance", "weight"] if is_stored else run.domain.columns)]
 
 
 def places(table: pa.Table, domain: Domain) -> list[np.ndarray]:
-    """Stored rows as the arguments of `Tally.add_places`."""
-
-    def numbers(column: pa.ChunkedArray) -> np.ndarray:
-        # Not `to_numpy`, which would import pandas.
-        parts = [np.from_dlpack(chunk) for chunk in column.chunks if len(chunk)]
-        return np.concatenate(parts) if parts else np.empty(0)
-
+    """The ids, verdicts, distances and weights of stored rows."""
     verdicts = table["verdict"].to_pylist()
     known, weights = (
-        [numbers(table["case_id"]), np.array(verdicts, str)],
+        [_numbers(table["case_id"]), np.array(verdicts, str)],
         np.full(len(table), np.nan),
     )
     if "distance" not in table.column_names:
-        cases = np.column_stack([numbers(table[name]) for name in domain.columns])
+        cases = np.column_stack([_numbers(table[name]) for name in domain.columns])
         return [*known, domain.distances(cases), weights]
     if table["weight"].null_count < len(table):
         weights = np.array(table["weight"].to_pylist(), float)
-    return [*known, numbers(table["distance"]), weights]
+    return [*known, _numbers(table["distance"]), weights]
+
+
+def _numbers(column: pa.ChunkedArray) -> np.ndarray:
+    # Not `to_numpy`, which would import pandas.
+    parts = [np.from_dlpack(chunk) for chunk in column.chunks if len(chunk)]
+    return np.concatenate(parts) if parts else np.empty(0)

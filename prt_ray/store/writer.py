@@ -13,28 +13,27 @@ from typing import Any
 
 import pyarrow as pa
 
+from prt_ray import commands
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.records import Row
 from prt_ray.setup import Setup
 from prt_ray.store import parts
 from prt_ray.store.folder import SCRATCH, Folder
 from prt_ray.store.lock import LOCK, Lock
+from prt_ray.store.manifest import FORMAT_VERSION, Manifest, settings_checksum
 from prt_ray.store.outage import waiting_for
 from prt_ray.store.run import (
     FINISHED,
-    FORMAT_VERSION,
     INPUTS,
     MANIFEST,
     PROGRESS,
     RUNNING,
     STOP_REQUEST,
     Run,
-    settings_checksum,
 )
 from prt_ray.store.status import Activity
 from prt_ray.store.storage import Unavailable
 from prt_ray.store.tally import Tally
-from prt_ray.text import command
 from prt_ray.versions import library_versions
 
 # A kill costs little of a short run, and a day's run still has only hundreds of parts.
@@ -140,7 +139,7 @@ class Writer:
 
     def _pack(self) -> None:
         if self._loose:
-            rows, campaign = self._loose, self.run.manifest["campaign"]
+            rows, campaign = self._loose, self.run.manifest.campaign
             results = parts.results_table(rows, self.run.domain, campaign)
             # A run keeps the columns that it began with, whichever release resumes it.
             packed = (
@@ -165,14 +164,15 @@ class Writer:
 
     def note(self, **facts: Any) -> None:
         """Change the manifest."""
-        if any(self.run.manifest.get(key) != value for key, value in facts.items()):
-            self._write(MANIFEST, _json(self.run.manifest | facts))
-            self.run.manifest |= facts
+        if any(getattr(self.run.manifest, key) != value for key, value in facts.items()):
+            changed = self.run.manifest.changed(**facts)
+            self._write(MANIFEST, _json(changed.to_json()))
+            self.run.manifest = changed
 
     def publish(self, activity: Activity) -> None:
         """Let `status` see how the run is doing. This does not wait out an outage."""
         progress, self.published_s = asdict(activity), activity.elapsed_s
-        if self.run.manifest["format_version"] > 1:  # release 0.1.0 refuses keys that it lacks
+        if self.run.manifest.format_version > 1:  # release 0.1.0 refuses keys that it lacks
             progress |= {"played_s": self.played_s, "stored": self._stored}
         # In object storage, a request to check the lock is not worth it for this file.
         guard = self._lock.confirm if self._folder.path else None
@@ -238,9 +238,9 @@ class Writer:
 
 def require_unused(folder: Folder) -> None:
     if names := contents(folder):
-        resume = f", or go on with '{command('resume', folder)}'" if MANIFEST in names else ""
+        resume = f" Or go on with: {commands.resume(folder)}" if MANIFEST in names else ""
         raise BadInput(
-            f"{folder} is not empty, and is never overwritten. Give a new --out{resume}."
+            f"{folder} is not empty, and is never overwritten. Give a new --out.{resume}"
         )
 
 
@@ -309,26 +309,29 @@ def _lay_out(
     write(f"{parts.GENERATOR}/{parts.EMPTY}", parts.encode(parts.generator_table([])))
     write(f"{parts.RESULTS}/{parts.EMPTY}", parts.encode(no_results))
     models = [digest for name, digest in setup.checksums.items() if name.startswith("agent/model")]
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "state": RUNNING,
-        "why": None,
-        "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
-        "agent": None,
-        "agent_checksum": models[0] if models else None,
-        "versions": library_versions(),
-        "canary": None,
-        "mixed": [],
-        "notices": list(setup.notes),
-        "oracle": setup.oracle,
-        "fails_by_termination": setup.fails_by_termination,
-        "campaign": setup.campaign.to_json(),
-        "has_validity_filter": bool(setup.validity),
-        "inputs": setup.checksums,
-        "domain": setup.domain.to_json(),
-        **facts,
-    }
-    write(MANIFEST, _json(manifest | {"settings_checksum": settings_checksum(manifest)}))
+    campaign, domain = setup.campaign.to_json(), setup.domain.to_json()
+    manifest = Manifest(
+        format_version=FORMAT_VERSION,
+        state=RUNNING,
+        why=None,
+        created_at=datetime.now(UTC).isoformat(timespec="seconds"),
+        campaign=campaign,
+        domain=domain,
+        inputs=setup.checksums,
+        settings_checksum=settings_checksum(campaign, domain),
+        versions=library_versions(),
+        canary=None,
+        agent=None,
+        agent_checksum=models[0] if models else None,
+        oracle=setup.oracle,
+        about_box=setup.about_box,
+        fails_by_termination=setup.fails_by_termination,
+        has_validity_filter=bool(setup.validity),
+        trained=setup.trained,
+        notices=list(setup.notes),
+        mixed=[],
+    ).changed(**facts)
+    write(MANIFEST, _json(manifest.to_json()))
 
 
 def _cause(error: OSError) -> str:

@@ -7,11 +7,17 @@ from typing import Any
 
 import pyarrow as pa
 
+from prt_ray.domain import without_units
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.store.folder import Folder
 from prt_ray.store.lock import Lock
+from prt_ray.store.manifest import (
+    FIRST_GUARDED_FORMAT,
+    FORMAT_VERSION,
+    settings_checksum,
+    settings_of_format,
+)
 from prt_ray.store.parts import encode
-from prt_ray.store.run import FORMAT_VERSION, settings_checksum, settings_of_format
 from prt_ray.store.writer import contents
 from prt_ray.study.plan import Experiment, slug
 from prt_ray.study.trials import Trial
@@ -34,6 +40,11 @@ class StudyFolder:
         """The settings that every campaign needs to go on as the study's own release would."""
         with self._refusing():
             return settings_of_format(self._plan()["format_version"])
+
+    def is_older_than_defaults(self) -> bool:
+        """Whether its release added nothing to a campaign's domain, such as a seed for noise."""
+        with self._refusing():
+            return self._plan()["format_version"] < FIRST_GUARDED_FORMAT
 
     @contextmanager
     def claimed(self, experiments: list[Experiment]) -> Iterator[None]:
@@ -130,11 +141,11 @@ def _identity(experiment: Experiment, format_version: int) -> dict[str, Any]:
         exclude_defaults=True,
         exclude={"agent", "vecnormalize", *settings_of_format(format_version)},
     )
-    domain = experiment.setup.domain.to_json()
+    domain = without_units(experiment.setup.domain.to_json())
     if format_version == 1:
         domain = [{k: v for k, v in d.items() if k in _DIMENSION_KEYS_OF_FORMAT_1} for d in domain]
     return {
-        "settings": settings_checksum({"campaign": campaign, "domain": domain}),
+        "settings": settings_checksum(campaign, domain),
         "inputs": experiment.setup.checksums,
         "seed": experiment.seed,
         "budget": experiment.extent.budget,

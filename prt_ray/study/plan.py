@@ -14,15 +14,14 @@ from pydantic import Field
 from prt_ray import generators
 from prt_ray.campaign import reading
 from prt_ray.campaign.reading import RawSettings
+from prt_ray.campaign.roles import Role
 from prt_ray.campaign.settings import Campaign, Count, RandomSeed, Settings
 from prt_ray.errors import BadInput
 from prt_ray.generators.prt.priors import with_wrong_priors
 from prt_ray.setup import Setup, gather, with_generator
 
 DEFAULT_SURVEY = 500
-_OF_GENERATOR = {"generator", "generator_args", "prior", "lambda", "block", "lag", "warmup"}
-_OF_REPEAT = {"generator", "seed", "cases", "max_failures", "time_limit", "max_rate"}
-"""A campaign's settings that the study decides instead."""
+_OF_GENERATOR, _OF_REPEAT = Campaign.with_role(Role.METHOD), Campaign.with_role(Role.REPEAT)
 
 logger = logging.getLogger(__name__)
 
@@ -74,9 +73,12 @@ class Experiment:
 
 
 def read_study(
-    source: str | None, study: RawSettings, overrides: RawSettings
+    source: str | None, study: RawSettings, overrides: RawSettings, keeps_domains: bool = False
 ) -> tuple[list[Setup], list[Experiment]]:
-    """One setup for each subject, and the experiments. `overrides` apply to every campaign."""
+    """One setup for each subject, and the experiments. `overrides` apply to every campaign.
+
+    `keeps_domains` leaves out what a new launch adds to a domain, for a study that is older.
+    """
     folder = Path(source).absolute().parent if source else Path.cwd()
     table = reading.read_toml(Path(source)) if source and reading.is_file(source) else {}
     if not {"subjects", "generators", "repeats", "budget"} & set(table):
@@ -104,7 +106,7 @@ def read_study(
         if ignored := sorted(_OF_REPEAT & set(settings)):
             logger.info("The study decides these settings itself: %s.", ", ".join(ignored))
         shared = {k: v for k, v in settings.items() if k not in {*_OF_REPEAT, "generator_args"}}
-        setups.append(setup := gather(Campaign.parse(shared)))
+        setups.append(setup := gather(Campaign.parse(shared), keeps=lambda domain: keeps_domains))
         name = name or setup.campaign.short_name
         for position, generator in enumerate(plan.generators):
             own = _generator_table(generator, Path.cwd() if "generators" in study else folder)

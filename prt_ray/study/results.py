@@ -86,9 +86,7 @@ def conclude(trials: list[Trial], folder: StudyFolder) -> StudySummary:
                 [
                     verdict(own_repeats),
                     *[f"{unjudged:,} cases ended in an error or a time-out."] * bool(unjudged),
-                    *dict.fromkeys(
-                        n for trial in own for n in Run(trial.folder).manifest["notices"]
-                    ),
+                    *dict.fromkeys(n for trial in own for n in Run(trial.folder).manifest.notices),
                 ],
             )
         )

@@ -21,9 +21,10 @@ from prt_ray.study.plan import Experiment, slug
 from prt_ray.study.results import StudySummary, conclude
 from prt_ray.study.timing import seconds_per_step
 from prt_ray.study.trials import Trial
-from prt_ray.workflows.campaign_task import CampaignTask, fingerprint_of
+from prt_ray.workflows.campaign_task import CampaignTask
 from prt_ray.workflows.interrupts import deferred_interrupts
 from prt_ray.workflows.pace import Pace
+from prt_ray.workflows.playable import require_playable
 
 LEAST_SIDE_BY_SIDE = 128
 PART_EVERY_S = 20.0
@@ -60,7 +61,7 @@ def study(
             trial
             for trial in trials
             if not (
-                trial in runs and runs[trial].manifest["state"] == FINISHED and trial.is_complete()
+                trial in runs and runs[trial].manifest.state == FINISHED and trial.is_complete()
             )
         ]
         timed = folder.seconds_per_step()
@@ -75,7 +76,7 @@ def study(
             compiler.load()  # or PRT would be timed without its kernel, the first time
         if missing or untimed:
             # Timing stores no results, so it may happen on any machine.
-            references = _references(runs, len(setups)) if missing else None
+            references = _references(runs, setups) if missing else []
             schedule = _Schedule(missing, len(trials), watch)
             try:
                 with (
@@ -96,14 +97,13 @@ def study(
         return conclude(trials, folder)
 
 
-def _references(runs: dict[Trial, Run], setups: int) -> list[Fingerprint] | None:
-    """The fingerprint that each subject's stored runs were played with, if all have one."""
-    found = {
-        trial.experiment.setup_index: fingerprint
-        for trial, run in runs.items()
-        if (fingerprint := fingerprint_of(run))
-    }
-    return [found[index] for index in range(setups)] if len(found) == setups else None
+def _references(runs: dict[Trial, Run], setups: list[Setup]) -> list[Fingerprint | None]:
+    """For each subject, the fingerprint of its stored runs. Raises if they cannot be added to."""
+    played = {t.experiment.setup_index: run for t, run in runs.items() if run.manifest.canary}
+    return [
+        require_playable(played[index], setup) if index in played else None
+        for index, setup in enumerate(setups)
+    ]
 
 
 class _TrialTask(CampaignTask):

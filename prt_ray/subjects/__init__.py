@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
@@ -98,7 +99,7 @@ def make_env(subject: Subject, campaign: Campaign, code: Code, **extra: Any) -> 
     try:
         with warnings.catch_warnings(action="ignore"):  # "Humanoid-v4 is out of date"
             if module := str(subject.env_id).rpartition(":")[0]:
-                code.module(module)
+                _register_if_class(code.module(module), str(subject.env_id).rpartition(":")[2])
             env = subject.make_env(**args)
     except BadInput:
         raise
@@ -115,6 +116,13 @@ def make_env(subject: Subject, campaign: Campaign, code: Code, **extra: Any) -> 
     if not isinstance(env, gym.Env):
         raise BadInput(f"make_env returned {type(env).__name__}. Return a gymnasium.Env.")
     return env
+
+
+def _register_if_class(module: ModuleType, name: str) -> None:
+    """Many people never register their environment, so its class may stand for an id."""
+    kind: Any = getattr(module, name, None)
+    if gym.Env in getattr(kind, "__mro__", ()):
+        gym.register(name, kind)
 
 
 def wrap(
@@ -150,6 +158,8 @@ def _horizon(campaign: Campaign) -> int | None:
 def _built_in(name: str, campaign: Campaign) -> Subject:
     if name.endswith(".py"):
         raise BadInput(f"Name the class in that file too, as in {name}:MySubject.")
+    if name in gym.registry:
+        raise BadInput(f"{name} is an environment, and not a subject. Name it with --env {name}.")
     if name not in BUILT_IN:
         raise BadInput(
             f"Unknown subject '{name}'. {did_you_mean(name, BUILT_IN)} A campaign file ends in "
@@ -169,10 +179,13 @@ def custom(campaign: Campaign, code: Code) -> Subject:
     except Exception as error:
         raise BadInput(
             f"The subject {reference} cannot be made: {code.locate(error)}. "
-            "Check its constructor and 'subject_args'."
+            "Check its constructor and 'subject_args'. If it is your agent, name it with --agent."
         ) from None
     if not isinstance(subject, Subject):
-        raise BadInput(f"{reference} is not a subject. Derive it from prt_ray.Subject.")
+        raise BadInput(
+            f"{reference} is not a subject. Derive it from prt_ray.Subject, "
+            "or name an agent with --agent and an environment with --env."
+        )
     if type(subject).reset is Subject.reset:
         raise BadInput(f"{reference} does not apply its case. Add reset(self, env, case, seed).")
     if subject is found:

@@ -1,9 +1,10 @@
 """What prt-ray's own subjects offer beyond the public interface."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
+import numpy as np
 
 from prt_ray.agents import Agent
 from prt_ray.campaign.code import Code
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 MakeEnv = Callable[[], gym.Env]
 Play = Callable[["Conditions"], Episode]
+
+STARTS_DRAWN = 500
+"""So many uniform starts come within about half a percent of the ends of their range."""
 
 
 class BuiltInSubject(Subject):
@@ -44,8 +48,33 @@ class BuiltInSubject(Subject):
     probe_steps: int | None = 100
     """How much of each trial episode shows that its lanes are faithful; None for all of it."""
 
+    seed_decides: str | None = None
+    """What the one seed of all cases decides, where that is part of the subject's definition."""
+
     def configure(self, campaign: Campaign, make_env: MakeEnv) -> None:
         """Set whatever depends on the campaign, such as the domain."""
+
+    def own_reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
+        """Start as the environment does by itself. `case` is the nominal one."""
+        return env.reset(seed=seed)[0]
+
+    def drawn_case(self, env: Any, seed: int | None) -> tuple[Any, list[float]] | None:
+        """Reset `env`, and return the observation and the case that stands for the start it drew.
+
+        None if the subject's cases do not stand for starts of the environment.
+        """
+        return None
+
+    def own_range(self, env: Any) -> tuple[np.ndarray, np.ndarray] | None:
+        """The lowest and highest cases that the environment's own reset draws. It spoils `env`."""
+        if not self.drawn_case(env, 0):
+            return None
+        drawn = [found[1] for _ in range(STARTS_DRAWN) if (found := self.drawn_case(env, None))]
+        return np.min(drawn, axis=0), np.max(drawn, axis=0)
+
+    def earlier_fault(self, env: Any) -> str | None:
+        """Why releases before 0.3.0 gave wrong results in `env`, if they did."""
+        return None
 
     def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
         """Lanes that can play `campaign`, fastest first. Each is checked before it is used."""

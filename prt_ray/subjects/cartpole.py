@@ -19,10 +19,10 @@ TILT = math.radians(12)
 class CartPole(ClassicControl):
     env_id = "CartPole-v1"
     domain = {
-        "position": Real(-0.9, 0.9),
-        "velocity": Real(-0.3, 0.3),
-        "angle": Real(-math.pi / 60, math.pi / 60),
-        "angular_velocity": Real(-math.pi / 90, math.pi / 90),
+        "position": Real(-0.9, 0.9, unit="m"),
+        "velocity": Real(-0.3, 0.3, unit="m/s"),
+        "angle": Real(-math.pi / 60, math.pi / 60, unit="rad"),
+        "angular_velocity": Real(-math.pi / 90, math.pi / 90, unit="rad/s"),
     }
     bundled_agent = "cartpole"
     fails_when = "the pole drops or the cart leaves the track"

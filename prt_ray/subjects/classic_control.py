@@ -22,3 +22,7 @@ class ClassicControl(BuiltInSubject):
         env.reset(seed=seed)
         env.unwrapped.state = np.array(list(case.values()))
         return env.unwrapped.state.astype(np.float32)
+
+    def drawn_case(self, env: Any, seed: int | None) -> tuple[Any, list[float]]:
+        observation, _ = env.reset(seed=seed)
+        return observation, [float(value) for value in env.unwrapped.state]

@@ -37,6 +37,11 @@ def with_module(env_id: str) -> str:
     return env_id
 
 
+def is_gymnasiums(env_id: str | None) -> bool:
+    """Whether no one else's code makes the environment. A [robot] has no id, and counts."""
+    return env_id is None or (env_id in gym.registry and _is_gymnasiums(env_id))
+
+
 def family(env_id: str) -> str:
     """`Hopper` for `Hopper-v5`."""
     name = env_id.rpartition(":")[2]

@@ -186,7 +186,11 @@ def _advice(env: gym.Env, trial: RandomEpisode, can_terminate: bool) -> str:
     if getattr(env.unwrapped, "_terminate_when_unhealthy", None) is False:
         options.append("let a fall end it with --set env_args.terminate_when_unhealthy=true")
     flags = [key for key, value in trial.info.items() if type(value).__name__.startswith("bool")]
-    options += [f"use --set fail_when=info.{key} if that marks a failure" for key in flags[:2]]
+    options += [
+        f"use --set fail_when=info.{key} if that marks a failure, or 'fail_when=not info.{key}' "
+        "if it marks success"
+        for key in flags[:2]
+    ]
     if can_terminate:
         options.append(
             "use --set fail_when=terminated if ending early is a failure, or "

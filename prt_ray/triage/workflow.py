@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from prt_ray.triage import scenes
 from prt_ray.triage.examine import examine
 from prt_ray.triage.recording import record
 from prt_ray.triage.results import Triage
+from prt_ray.workflows.playable import require_playable
 
 LEAST_BUDGET = 100
 
@@ -38,22 +40,32 @@ class TriageProgress:
     notices: list[str]
 
 
+class SecondAgent(NamedTuple):
+    path: str | None = None
+    vecnormalize: str | None = None
+    is_trusted: bool = False
+
+
 def triage(
     run: Run,
     budget: int,
-    second_agent: tuple[str | None, str | None],
+    second: SecondAgent,
     placement: Placement,
     watch: Callable[[TriageProgress], None],
+    allow_mixed: bool = False,
 ) -> Triage:
-    """Triage `run` and save the tables in it. `second_agent` is its path and its normaliser's."""
+    """Triage `run` and save the tables in it."""
     if budget < LEAST_BUDGET:
         raise BadInput(f"--budget must be {LEAST_BUDGET} episodes or more, not {budget}.")
-    setups = [run.setup()]
-    given = override({}, dict(zip(("agent", "vecnormalize"), second_agent, strict=True)))
-    if "agent" in given:
-        setups.append(with_agent(setups[0], given["agent"], given.get("vecnormalize")))
-    elif given:
-        raise BadInput("--vecnormalize is the second agent's. Give that with --agent too.")
+    setups = [run.setup().changed(allow_mixed=True) if allow_mixed else run.setup()]
+    given = override({}, {"agent": second.path, "vecnormalize": second.vecnormalize})
+    if second.path:
+        normaliser = given.get("vecnormalize")
+        setups.append(with_agent(setups[0], given["agent"], normaliser, second.is_trusted))
+    elif given or second.is_trusted:
+        flag = "--vecnormalize" if given else "--trust-agent"
+        raise BadInput(f"{flag} is the second agent's. Give that with --agent too.")
+    fingerprint = require_playable(run, setups[0], opt_in="--allow-mixed")
 
     with ExitStack() as exits:
         spent = 0
@@ -61,7 +73,8 @@ def triage(
         @cache
         def runtime() -> Runtime:
             """Started on first use, so that a run without failures needs no Ray."""
-            return exits.enter_context(Runtime(exits.enter_context(Connection(placement)), setups))
+            connection = exits.enter_context(Connection(placement))
+            return exits.enter_context(Runtime(connection, setups, [fingerprint]))
 
         def play(doing: str, cases: np.ndarray, agent: int, plain: bool) -> list[Outcome]:
             nonlocal spent
@@ -74,11 +87,11 @@ def triage(
             spent += len(cases)
             return outcomes
 
-        found = examine(run, setups[0], play, budget, second_agent[0])
+        found = examine(run, setups[0], play, budget, second.path)
     # The tables are safe first, since a graphics driver can crash this process.
     found.save(run)
     recorded: list[scenes.Scene] = []
-    counts = len(found.shrunk), spent, budget
+    counts = len(found.examples), spent, budget
     watch(TriageProgress("drawing", 0, *counts, None, []))
     with redirect_stdout(sys.stderr):  # environments print, and stdout is for results
         for scene in record(setups[0], found):

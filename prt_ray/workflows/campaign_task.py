@@ -11,12 +11,10 @@ from prt_ray.errors import RunHopeless
 from prt_ray.generators import sources
 from prt_ray.generators.sources import History, Source
 from prt_ray.records import FAIL, Row
-from prt_ray.rollout.self_check import Fingerprint
 from prt_ray.runtime.messages import Job, Update
 from prt_ray.setup import CASES, Setup
-from prt_ray.store.run import Run
+from prt_ray.store.manifest import Canary
 from prt_ray.store.writer import Writer
-from prt_ray.versions import library_versions
 
 HOPELESS_AFTER = 20
 """A run ends when this many cases have ended and not one could be judged."""
@@ -97,23 +95,20 @@ class CampaignTask:
         """Keep in the manifest what the workers found."""
         manifest = self.writer.run.manifest
         mixed = [f"Results may differ between machines: {cause}." for cause in update.mixed]
-        facts = {
-            "notices": list(dict.fromkeys([*manifest["notices"], *update.notices, *mixed])),
-            "mixed": list(dict.fromkeys([*manifest["mixed"], *update.mixed])),
-        }
-        if update.findings and not manifest["canary"]:
+        notices = list(dict.fromkeys([*manifest.notices, *update.notices, *mixed]))
+        if update.findings and not manifest.canary:
             found = update.findings[self._setup_index]
-            canary = {"hash": found.fingerprint.canary, "probe_seed": found.fingerprint.probe_seed}
-            self.writer.note(agent=found.agent, lanes=found.lanes, canary=canary)
-        self.writer.note(**facts)
-
-
-def fingerprint_of(run: Run) -> Fingerprint | None:
-    """None if no worker ever got as far as the canary."""
-    canary = run.manifest["canary"]
-    # Workers must have this driver's prt-ray, whichever one began the run.
-    versions = run.manifest["versions"] | {"prt-ray": library_versions()["prt-ray"]}
-    return canary and Fingerprint(versions, canary["hash"], canary["probe_seed"])
+            self.writer.note(
+                agent=found.agent,
+                lanes=found.lanes,
+                canary=Canary(
+                    hash=found.fingerprint.canary, probe_seed=found.fingerprint.probe_seed
+                ),
+                outside_files=found.outside_files,
+            )
+        self.writer.note(
+            notices=notices, mixed=list(dict.fromkeys([*manifest.mixed, *update.mixed]))
+        )
 
 
 def _open_source(

@@ -44,7 +44,7 @@ def generate(campaign: Campaign, dims: int | None, out: Path, watch: Callable[[i
     if generators.find(campaign, code).learns:
         raise BadInput(
             f"{campaign.generator} learns from results, so it cannot generate without playing. "
-            "Use it with 'prt-ray launch'."
+            "Launch the campaign instead."
         )
     source = sources.generated(campaign, domain, validity, sources.History(), code)
     schema = pa.schema([(column, pa.float64()) for column in domain.columns])

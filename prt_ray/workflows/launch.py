@@ -4,27 +4,32 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from prt_ray import commands
+from prt_ray.campaign.roles import Role
+from prt_ray.campaign.settings import Campaign
 from prt_ray.errors import BadInput, RunHopeless
 from prt_ray.runtime.connection import Connection, warn_if_in_job_folder
 from prt_ray.setup import AGENT, Setup
 from prt_ray.store.folder import Folder
-from prt_ray.store.run import ABORTED, ADJUSTABLE, FINISHED, STOPPED, Run
+from prt_ray.store.run import ABORTED, FINISHED, STOPPED, Run
 from prt_ray.store.status import Status
 from prt_ray.store.writer import Writer, holds_run, new_folder, require_unused
-from prt_ray.text import command
-from prt_ray.versions import library_differences, library_versions
 from prt_ray.workflows.campaign_task import CampaignTask
 from prt_ray.workflows.plan import Plan, campaign_from, listed_cases
+from prt_ray.workflows.playable import require_playable, require_sound
 from prt_ray.workflows.session import (
     ASKED_TO_STOP,
     INTERRUPTED,
     TIME_LIMIT,
     Watcher,
     final_status,
+    lacks_control,
     play,
 )
 
 __all__ = ["INTERRUPTED", "campaign_from", "launch", "launch_or_resume", "resume"]
+
+ADJUSTABLE = Campaign.with_role(Role.ADJUSTABLE)
 
 
 def launch(
@@ -59,7 +64,7 @@ def resume(
     try:
         setup = _adjusted(writer, {k: v for k, v in changes.items() if v is not None})
         writer.played_s = 0.0
-        return _go_on(writer, setup, connection, watch, withdraws_stop=True)
+        return _go_on(writer, setup, connection, watch, is_asked=True)
     finally:
         writer.release()
 
@@ -69,40 +74,52 @@ def launch_or_resume(plan: Plan, out: str, connection: Connection, watch: Watche
     if not holds_run(folder := Folder(out)):
         return launch(plan, out, connection, watch)
     run = Run(folder)
-    wanted = _require_same_campaign(run, plan)
+    try:
+        wanted = _require_same_campaign(run, plan)
+    except BadInput:
+        require_sound(run, run.setup())  # A correction may be what makes the campaign differ.
+        raise
     writer = Writer.reopen(run)
     try:
         settings, manifest = wanted.campaign.to_json(), run.manifest
         setup = _adjusted(writer, {key: settings[key] for key in ADJUSTABLE})
-        if manifest["state"] == ABORTED and manifest.get("can_resume") is False:
-            raise RunHopeless(f"{run} cannot go on. {manifest['why']}")
-        is_stopped = manifest["why"] == ASKED_TO_STOP or run.has_stop_request()
+        if manifest.state == ABORTED and not manifest.can_resume:
+            raise RunHopeless(f"{run} cannot go on. {manifest.why}")
+        is_stopped = manifest.why == ASKED_TO_STOP or run.has_stop_request()
         if is_stopped and not CampaignTask(writer, setup).is_done:
             writer.note(state=STOPPED, why=ASKED_TO_STOP)
             return final_status(writer)
-        return _go_on(writer, setup, connection, watch, withdraws_stop=False)
+        return _go_on(writer, setup, connection, watch, is_asked=False)
     finally:
         writer.release()
 
 
 def _go_on(
-    writer: Writer, setup: Setup, connection: Connection, watch: Watcher, withdraws_stop: bool
+    writer: Writer, setup: Setup, connection: Connection, watch: Watcher, is_asked: bool
 ) -> Status:
+    """`is_asked` is true for `resume`, which a person gave, and which withdraws a `stop`."""
     run, task, time_limit = writer.run, CampaignTask(writer, setup), setup.campaign.time_limit
-    if not run.manifest.get("is_trusted", True):
-        raise RunHopeless(f"{run} cannot go on. {run.manifest['notices'][-1]}")
-    # Only these: the other settings stay exactly as an earlier release may have written them.
-    adjusted = {key: setup.campaign.to_json()[key] for key in ADJUSTABLE}
-    facts: dict[str, Any] = {"campaign": run.manifest["campaign"] | adjusted}
+    is_late = bool(time_limit and writer.played_s >= time_limit)
+    # A scheduler's retry of a finished run ends as the first attempt did, control or not.
+    may_add_control = is_asked or run.manifest.state != FINISHED
+    owes_control = may_add_control and lacks_control(writer, setup)
+    is_complete = is_late or (task.is_done and not owes_control)
+    require_playable(run, setup, is_complete)
+    # Only what has changed: the rest stays exactly as an earlier release may have written it.
+    settings, changed = (
+        setup.campaign.to_json(),
+        setup.campaign.differences(run.manifest.settings, ADJUSTABLE),
+    )
+    facts: dict[str, Any] = {"campaign": run.manifest.campaign | {k: settings[k] for k in changed}}
     if listed := listed_cases(setup):
         facts["listed_cases"] = listed
-    if task.is_done or (time_limit and writer.played_s >= time_limit):
+    if is_late or task.is_done:
         task.require_hope()
+    if is_complete:
         writer.note(**facts, state=FINISHED, why=task.ending or TIME_LIMIT)
         return final_status(writer)
-    _require_same_versions(run, setup)
     with connection:
-        if withdraws_stop:
+        if is_asked:
             writer.withdraw_stop_request()
         return play(task, setup, connection, watch, **facts)
 
@@ -112,11 +129,11 @@ def _require_same_campaign(run: Run, plan: Plan) -> Setup:
     stored = run.setup()
     # Not `changed`, which would make every default, such as the lag, count as given.
     campaign = plan.campaign.model_copy(update={"behave_as": stored.campaign.behave_as})
-    wanted = replace(plan, campaign=campaign).gather()[0]
+    wanted = replace(plan, campaign=campaign).gather(stored=stored.domain)[0]
     # Files count by their content and a box by its bounds, so paths may have changed.
-    ignored = ADJUSTABLE | {"vecnormalize", "from_file", "width"}
-    if any(name.startswith(AGENT) for name in stored.files):
-        ignored |= {"agent"}
+    ignored = Campaign.with_role(Role.ADJUSTABLE | Role.FILE) | {"width"}
+    if not any(name.startswith(AGENT) for name in stored.files):
+        ignored.remove("agent")  # It names a function, too.
     before, now = stored.campaign.to_json(), wanted.campaign.to_json()
     found = [
         f"'{key}' is {now[key]!r}, where the run has {before[key]!r}"
@@ -128,12 +145,12 @@ def _require_same_campaign(run: Run, plan: Plan) -> Setup:
         for name in sorted(stored.files.keys() | wanted.files.keys())
         if stored.checksums.get(name) != wanted.checksums.get(name)
     ]
-    if stored.domain.to_json() != wanted.domain.to_json():
+    if not stored.domain.is_same_as(wanted.domain):
         found.append("the domain differs")
     if found:
         raise BadInput(
             f"{run} holds another campaign: {found[0]}. Give a new --out, or finish the stored "
-            f"campaign with '{command('resume', run)}'."
+            f"campaign with: {commands.resume(run)}"
         )
     return wanted
 
@@ -152,12 +169,3 @@ def _adjusted(writer: Writer, changes: Mapping[str, Any]) -> Setup:
     if cases and (listed := listed_cases(setup)) and cases > listed:
         raise BadInput(f"The run's file has only {listed:,} cases. Give --cases {listed}.")
     return setup
-
-
-def _require_same_versions(run: Run, setup: Setup) -> None:
-    found = library_differences(library_versions(), run.manifest["versions"])
-    if found and not setup.campaign.allow_mixed:
-        raise BadInput(
-            f"This machine has {', '.join(found)}, so its results could differ from the run's. "
-            "Install the run's versions, or accept that with --set allow_mixed=true."
-        )

@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import pyarrow.compute as pc
 
+from prt_ray import commands
 from prt_ray.errors import BadInput
 from prt_ray.records import RESULT_FIELDS, Outcome
 from prt_ray.rollout.loaded import LoadedSetup, Request
@@ -17,6 +18,8 @@ from prt_ray.rollout.video import Camera, Storyline
 from prt_ray.setup import Setup
 from prt_ray.store.run import SHRUNK, Run
 from prt_ray.versions import library_differences, library_versions
+from prt_ray.workflows.corrections import earlier_fault
+from prt_ray.workflows.playable import changed_outside_files
 
 FILMING_TIMEOUT_S = 3600.0
 
@@ -34,6 +37,8 @@ class Replay:
     """Rendering can disturb a simulation, so the film is of a second episode."""
     final_position: list[float] | None
     """Of a [robot]'s root, in metres: the quickest thing to compare with a loop of one's own."""
+    cause: str | None = None
+    """Why it does not match, where that is known."""
 
 
 def replay(
@@ -55,7 +60,10 @@ def replay(
         if is_last and setup.campaign.robot:
             positions.append(env.get_wrapper_attr("state").position.tolist())
 
-    outcome = PlainLoop(LoadedSetup(setup)).play(request, note_position)
+    try:
+        outcome = PlainLoop(LoadedSetup(setup)).play(request, note_position)
+    except BadInput as error:
+        raise BadInput(" ".join(filter(None, [_changed_file(run), str(error)]))) from None
     video_matches = None
     if camera:
         video_matches = _film(camera, setup, request, outcome, watch) == outcome.result
@@ -66,12 +74,24 @@ def replay(
         stored == replayed,
         stored,
         replayed,
-        library_differences(library_versions(), run.manifest["versions"]),
+        library_differences(library_versions(), run.manifest.versions),
         outcome.traceback,
         str(video) if video else None,
         video_matches,
         positions[0] if positions else None,
+        None if stored == replayed else _cause_of_difference(run, setup),
     )
+
+
+def _cause_of_difference(run: Run, setup: Setup) -> str | None:
+    if fault := earlier_fault(run, setup):
+        return f"The stored result was wrong, and has been corrected. {fault}"
+    return _changed_file(run)
+
+
+def _changed_file(run: Run) -> str | None:
+    changed = changed_outside_files(run)
+    return f"The run's code read {changed[0]}, which has changed or is gone." if changed else None
 
 
 def _film(
@@ -106,7 +126,7 @@ def _stored_row(run: Run, case_id: int) -> dict[str, Any]:
 def _shrunk_row(run: Run, case_id: int) -> dict[str, Any]:
     table = run.side_table(SHRUNK)
     if table is None:
-        raise BadInput(f"{run} has no shrunk cases. Run 'prt-ray triage' on it first.")
+        raise BadInput(f"{run} has no shrunk cases. First run: {commands.triage(run)}")
     if not (rows := table.filter(pc.field("case_id") == case_id).to_pylist()):
         raise BadInput(
             f"Case {case_id} was not shrunk. These were: {table['case_id'].to_pylist()}."

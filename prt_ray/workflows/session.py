@@ -1,11 +1,13 @@
 """One stretch of playing a run: from starting the runtime to closing the writer."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
 
 from prt_ray.errors import LockstepDiffers, RunAborted
+from prt_ray.records import FAIL
 from prt_ray.runtime.connection import Connection
 from prt_ray.runtime.driver import Runtime
 from prt_ray.runtime.messages import STARTING, Update
@@ -14,13 +16,18 @@ from prt_ray.store import outage
 from prt_ray.store.run import ABORTED, FINISHED, RUNNING, STOPPED
 from prt_ray.store.status import Activity, Status, at_rest, status_of
 from prt_ray.store.writer import Writer
-from prt_ray.workflows.campaign_task import CampaignTask, fingerprint_of
+from prt_ray.workflows.campaign_task import CampaignTask
+from prt_ray.workflows.control import ControlTask
 from prt_ray.workflows.interrupts import deferred_interrupts
 from prt_ray.workflows.pace import Pace
+from prt_ray.workflows.playable import fingerprint_of
 
 INTERRUPTED, ASKED_TO_STOP, TIME_LIMIT = "interrupted", "asked to stop", "time limit"
+UNFINISHED = "The time limit came before the control had ended, so the set-up is unchecked."
 GRACE_S = 15.0
 """How long an interrupted run waits for unavailable storage. Kubernetes kills after 30 s."""
+CONTROL_AFTER_S = 10.0
+"""The control waits for the first failure, so as not to delay it, but no longer than this."""
 
 Watcher = Callable[[Status], None]
 
@@ -39,20 +46,22 @@ def play(
         writer.note(**facts, state=RUNNING, why=None)
         watch(status_of(writer.run, RUNNING, writer.tally, Activity(waiting="starting Ray")))
         with (
-            Runtime(connection, [setup], [fingerprint] if fingerprint else None) as runtime,
+            Runtime(connection, [setup], [fingerprint]) as runtime,
             deferred_interrupts() as interrupted,
         ):
             session = _Session(task, watch, interrupted)
             with outage.observed_by(session.wait_for_storage):
-                runtime.submit(task)
-                writer.close(*session.follow(runtime))
+                control = ControlTask(setup) if lacks_control(writer, setup) else None
+                if not task.is_done:
+                    runtime.submit(task)
+                writer.close(*session.follow(runtime, control))
     except KeyboardInterrupt:
         _close(task, watch, STOPPED, INTERRUPTED, **facts)
     except BaseException as error:
         why = str(error).partition("\n")[0]
         facts["can_resume"] = getattr(error, "can_resume", True)
         if isinstance(error, LockstepDiffers):
-            facts |= {"is_trusted": False, "notices": [*writer.run.manifest["notices"], str(error)]}
+            facts |= {"is_trusted": False, "notices": [*writer.run.manifest.notices, str(error)]}
         try:
             _close(task, watch, ABORTED, why, **facts)
         except RunAborted as second:
@@ -61,10 +70,16 @@ def play(
     return final_status(writer)
 
 
+def lacks_control(writer: Writer, setup: Setup) -> bool:
+    """Whether the run should have a control, and has none yet."""
+    manifest = writer.run.manifest
+    return setup.campaign.control and manifest.is_guarded and not manifest.control
+
+
 def final_status(writer: Writer) -> Status:
     # From the tally: reading a long run back would take more memory than playing it did.
     ended = at_rest(writer.tally, writer.published_s)
-    return status_of(writer.run, writer.run.manifest["state"], writer.tally, ended)
+    return status_of(writer.run, writer.run.manifest.state, writer.tally, ended)
 
 
 def _close(task: CampaignTask, watch: Watcher, state: str, why: str, **facts: object) -> None:
@@ -85,11 +100,16 @@ class _Session:
         self._ticked: float | None = None
         """When the time played was last counted. None while that clock stands still."""
 
-    def follow(self, runtime: Runtime) -> tuple[str, str]:
-        """Run until the campaign ends, and return its state and the reason."""
+    def follow(self, runtime: Runtime, control: ControlTask | None) -> tuple[str, str]:
+        """Run until the campaign and its control end, and return its state and the reason."""
         task, writer, time_limit = self._task, self._writer, self._task.campaign.time_limit
         publish_at, has_begun = 0.0, False
-        while not task.ending:
+        update = None
+        while not task.ending or control:
+            if control and self._is_time_for_control(update):
+                control = self._advanced(control, runtime)
+                if task.ending and not control:
+                    break
             update = runtime.poll()
             task.record(update)
             writer.append([])
@@ -101,18 +121,33 @@ class _Session:
             left_s = time_limit and time_limit - writer.played_s
             activity = self._activity(update, left_s)
             self._show(activity)
-            if task.ending:
+            if task.ending and not control:
                 break
             if self._interrupted.is_set():
                 return STOPPED, INTERRUPTED
             if left_s is not None and left_s <= 0:
-                return FINISHED, TIME_LIMIT
+                if control:
+                    writer.note(about_control=[UNFINISHED])
+                return FINISHED, task.ending or TIME_LIMIT
             if now >= publish_at:
                 writer.publish(activity)
                 if writer.is_asked_to_stop():
                     return STOPPED, ASKED_TO_STOP
                 publish_at = time.monotonic() + writer.run.folder.poll_s
         return FINISHED, str(task.ending)
+
+    def _is_time_for_control(self, update: Update | None) -> bool:
+        writer, time_limit = self._writer, self._task.campaign.time_limit
+        has_failed = writer.tally.verdicts[FAIL] or (update and update.unstored_failures)
+        is_late = writer.played_s >= min(CONTROL_AFTER_S, (time_limit or math.inf) / 2)
+        return bool(has_failed or is_late or self._task.ending)
+
+    def _advanced(self, control: ControlTask, runtime: Runtime) -> ControlTask | None:
+        """None once its finding is stored."""
+        if not (found := control.advance(runtime)):
+            return control
+        self._writer.note(control=found.control, about_control=found.sentences)
+        return None
 
     def wait_for_storage(self, why: str) -> bool:
         """Show why nothing moves, and say whether to wait on."""

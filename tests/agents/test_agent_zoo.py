@@ -280,8 +280,8 @@ def test_the_command_line_replaces_the_configs_arguments_with_a_note():
 
 
 def test_a_package_that_registers_the_environment_is_named_but_not_imported():
-    trained = agents.training(zoo_files(args={"env": "Own-v0", "gym_packages": ["own"]}))
-    assert "--env own:Own-v0" in trained.notes[0]
+    trained = agents.training(zoo_files(args={"env": "Rare-v0", "gym_packages": ["own"]}))
+    assert "--env own:Rare-v0" in trained.notes[0]
 
 
 def test_the_zoos_folder_names_the_environment_unless_args_yml_does(tmp_path):

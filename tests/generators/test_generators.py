@@ -120,7 +120,7 @@ def test_every_generator_is_independent_of_workers_and_resumes_from_the_store(tm
     cli(*words, "--workers", 3, "--out", tmp_path / "study")
     for generator in METHODS:
         run = tmp_path / "study/runs/triangle" / generator / "survey-0"
-        stored, seed = results(run), Run(run).manifest["campaign"]["seed"]
+        stored, seed = results(run), Run(run).manifest.campaign["seed"]
         alone = play("Triangle", generator, len(stored) + 30, seed=seed)
         assert np.array_equal(np.column_stack([stored["x_a"], stored["x_b"]]), values(alone[:-30]))
         assert stored["warmup"].to_pylist() == [case.warmup for case, _ in alone[:-30]]

@@ -58,7 +58,7 @@ def test_the_example_runs_in_a_study_and_resumes_from_the_runs_own_copy(tmp_path
     words = ["study", *toy("Corner"), "--generators", "random,climb.py:Climb:step=0.3:lag=4"]
     cli(*words, "--repeats", 0, "--set", "survey=60", "--workers", 2, "--out", "s", cwd=tmp_path)
     run = tmp_path / "s/runs/corner/climb.py-climb-step=0.3-lag=4/survey-0"
-    settings = {"seed": Run(run).manifest["campaign"]["seed"], "lag": 4}
+    settings = {"seed": Run(run).manifest.campaign["seed"], "lag": 4}
     expected = play(f"{tmp_path}/climb.py:Climb", 120, generator_args={"step": 0.3}, **settings)
     assert values(expected) != values(play(f"{tmp_path}/climb.py:Climb", 120, **settings))
     assert sum(outcome.verdict == FAIL for _, outcome in expected) > 20  # uniform cases give 5

@@ -6,6 +6,8 @@ from in_process import PUZZLES, stored_run
 from support import TOYS, cli
 
 from prt_ray.analysis.sample import Sample
+from prt_ray.campaign.roles import Role
+from prt_ray.campaign.settings import Campaign
 from prt_ray.report.diff import diff
 from prt_ray.store.run import Run
 
@@ -57,25 +59,61 @@ def test_choices_pair_by_name_and_repeated_cases_count_once(tmp_path):
     assert (found.only_in_a, found.only_in_b, found.gap) == (0, 2, None)
 
 
-@pytest.mark.parametrize(
-    ("key", "value"), [("vary", {"friction": 0.5}), ("fail_when", "truncated"), ("robot", {"a": 1})]
-)
-def test_a_newer_setting_that_differs_is_named(first, key, value):
-    old, new = Run(first.folder), Run(first.folder)
-    old.manifest["campaign"].pop(key, None)
-    assert diff(old, new).warnings == []
-    new.manifest["campaign"][key] = value
-    assert f"'{key}'" in diff(old, new).warnings[0]
+OTHER_VALUES = {
+    "subject": "other.py:Other",
+    "subject_args": {"a": 1},
+    "robot": {"model": "robot.xml", "substeps": 1, "observation": ["gravity"]},
+    "env": "Other-v0",
+    "env_args": {"a": 1},
+    "wrappers": ["ClipAction"],
+    "include": ["data.txt"],
+    "vary": {"friction": 0.5},
+    "show_nominal_body": True,
+    "max_steps": 7,
+    "fail_when": "truncated",
+    "min_return": 1.0,
+    "exec_seed": 7,
+    "behave_as": "0.1.0",
+}
+
+
+@pytest.mark.parametrize("key", sorted(Campaign.with_role(Role.EPISODE)))
+def test_each_setting_that_can_change_an_episode_is_named(first, key):
+    other = Run(first.folder)
+    campaign = other.manifest.campaign | {key: OTHER_VALUES[key]}
+    other.manifest = other.manifest.changed(campaign=campaign)
+    assert f"'{key}'" in diff(first, other).warnings[0]
+
+
+def test_a_setting_that_an_older_run_lacks_is_no_difference(first):
+    older = Run(first.folder)
+    kept = {k: v for k, v in older.manifest.campaign.items() if k not in ("vary", "fail_when")}
+    older.manifest = older.manifest.changed(campaign=kept)
+    assert diff(older, first).warnings == []
+
+
+def test_a_run_is_paired_with_its_control_arm(tmp_path):
+    def run(name, delay, given=None):
+        vary = {"action_delay": delay}
+        return stored_run(
+            tmp_path / name, "cartpole", 12, given, agent=None, vary=vary, max_steps=60
+        )
+
+    delayed = run("delayed", [4, 8])
+    calm = run("calm", 0, Sample.of(delayed).cases[:, :4])
+    found = diff(delayed, calm)
+    assert (found.shared, found.newly_failing) == (12, 0) and found.fixed > 6
+    assert any("Only one run varies action_delay" in warning for warning in found.warnings)
 
 
 def test_a_run_that_may_be_wrong_is_named(first):
     suspect = Run(first.folder)
-    suspect.manifest |= {"is_trusted": False, "notices": ["Lockstep differs."]}
+    suspect.manifest = suspect.manifest.changed(is_trusted=False, notices=["Lockstep differs."])
     found = diff(first, suspect)
     assert not found.is_trusted and "Lockstep differs." in found.warnings[0]
 
 
 def test_an_edited_subject_is_named(first):
     edited = Run(first.folder)
-    edited.manifest["inputs"]["code/puzzles.py"] = "another checksum"
+    edited.manifest.inputs["code/puzzles.py"] = "another checksum"
     assert "the file puzzles.py" in diff(first, edited).warnings[0]

@@ -73,7 +73,7 @@ def test_failures_by_hash_are_points_that_name_no_dimension(tmp_path, browser):
 def test_a_run_that_a_clock_ended_has_only_an_approximate_interval(tmp_path):
     run = stored_run(tmp_path / "run", f"{TOYS}:Deaf", 30, generator="random")
     writer = Writer.reopen(run)
-    writer.note(campaign=run.manifest["campaign"] | {"cases": 100}, why="time limit")
+    writer.note(campaign=run.manifest.campaign | {"cases": 100}, why="time limit")
     writer.release()
     assert "The run ended before its 100 cases (time limit)." in write_report(run)
     assert "approximate 95%" in (tmp_path / "run/report.html").read_text()

@@ -10,6 +10,7 @@ from ray.exceptions import ActorDiedError, ActorUnavailableError, OutOfMemoryErr
 from prt_ray.errors import RunHopeless
 from prt_ray.records import PASS, Outcome
 from prt_ray.rollout.deadline import Hang
+from prt_ray.rollout.runner import Way
 from prt_ray.runtime import dispatch
 from prt_ray.runtime.backlog import Backlog
 from prt_ray.runtime.dispatch import Dispatcher, WorkerHandle
@@ -50,9 +51,11 @@ class Actor:
 
     async def _play(self, orders, seconds, how=None):
         await asyncio.sleep(0)
-        for (_, case_id), _, plain, *_ in orders:
+        for (_, case_id), _, way, *_ in orders:
             if not self._error:
-                self._plays.append((played := how or ("plain" if plain else "usual"), case_id))
+                self._plays.append(
+                    (played := how or ("plain" if way is Way.PLAIN else "usual"), case_id)
+                )
                 self._error = self._fate(played, case_id)
         if isinstance(self._error, RunHopeless):
             return Reply([], [], self._error)

@@ -59,8 +59,10 @@ def test_a_failure_beyond_the_box_is_reported_and_passes_the_check(store):
     status = store(corner(1.15), generator="nearest", widen=4, cases=500, lag=16)
     nearest = sql(status, "min((distance, case_id)) FILTER (verdict = 'fail')")[0]
     assert status.nearest_failure == {"distance": nearest[0], "case_id": nearest[1]}
+    a, b = status.nearest_case.values()
     said = (
-        f"No failure inside the box. The nearest found is 1.30 times as far out: case {nearest[1]}."
+        f"No failure inside the box. The nearest found is 1.30 times as far out: "
+        f"case {nearest[1]}, with a {a:.3g}, b {b:.3g}."
     )
     assert said in summary(status, None, True)
     assert write_report(Run(status.run))[0] == said

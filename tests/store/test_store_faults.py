@@ -17,8 +17,8 @@ from prt_ray.runtime.connection import Placement
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import Run
 from prt_ray.store.writer import require_unused
-from prt_ray.workflows.campaign_task import fingerprint_of
 from prt_ray.workflows.launch import resume
+from prt_ray.workflows.playable import fingerprint_of
 from prt_ray.workflows.replay import replay
 
 CAMPAIGN = [*toy("Triangle"), "--seed", 3]

@@ -179,3 +179,19 @@ def test_a_mistake_in_a_study_is_named(tmp_path, text, message):
 def test_each_shipped_study_loads(config):
     setups, experiments = read_study(str(config), {}, {})
     assert len(experiments) > len(setups) > 0
+
+
+def test_a_subject_that_is_added_does_not_free_the_others_from_their_canary(tmp_path):
+    def grow(subjects, repeats, code=0):
+        entries = ", ".join(f'"{TOYS}:{name}"' for name in subjects)
+        plan = f'subjects = [{entries}]\nsettings.agent = "{TOYS}:agent"\nsurveys = 0\nbudget = 3'
+        (tmp_path / "study.toml").write_text(plan)
+        words = ["study.toml", "--generators", "random", "--repeats", repeats, "--workers", 1]
+        return cli("study", *words, "--out", "out", cwd=tmp_path, code=code)
+
+    grow(["Corner"], 1)
+    (path,) = tmp_path.glob("out/runs/*/*/*/manifest.json")
+    manifest = json.loads(path.read_text())
+    manifest["canary"]["hash"] = "of another CPU"
+    path.write_text(json.dumps(manifest))
+    assert "a canary episode with another hash" in grow(["Corner", "Deaf"], 2, code=2).stderr

@@ -15,7 +15,7 @@ from support import TOYS, loaded_setup, setup_of
 from prt_ray import BadInput, Categorical, Integer, Real
 from prt_ray.campaign.reading import parse_assignments
 from prt_ray.domain import Domain, Seed
-from prt_ray.rollout import vary_check
+from prt_ray.rollout import input_check
 from prt_ray.rollout.lanes import GymnasiumLanes, candidates
 from prt_ray.rollout.loaded import Request
 from prt_ray.rollout.lockstep import LockstepLoop
@@ -289,7 +289,7 @@ def test_what_cannot_be_played_is_refused(env, vary, message):
 
 
 def test_the_domain_setting_cannot_pass_a_physical_limit():
-    with pytest.raises(BadInput, match="only values from 0"):
+    with pytest.raises(BadInput, match="only values of 0 or more"):
         domain_of(env="Hopper-v5", vary={"friction": [0.5, 1]}, domain={"friction": {"low": -1}})
 
 
@@ -320,10 +320,10 @@ def test_an_argument_without_effect_is_named():
 def test_humanoid_is_warned_of_seeing_its_masses_and_can_be_shown_the_nominal_body():
     common = {"vary": {"start": False, "mass": [0.95, 1.05], "friction": [0.7, 1.3]}}
     seeing = loaded_setup("humanoid", **common, max_steps=150)
-    (notice,) = vary_check.beyond_training(seeing)
+    (notice,) = input_check.beyond_training(seeing)
     assert "mass = " in notice and "show_nominal_body=true" in notice
     blind = loaded_setup("humanoid", **common, max_steps=150, show_nominal_body=True)
-    assert not list(vary_check.beyond_training(blind))
+    assert not list(input_check.beyond_training(blind))
 
     def play(loaded, mass):
         return PlainLoop(loaded).play(Request(0, [mass, 1])).result

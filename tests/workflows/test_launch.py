@@ -86,7 +86,7 @@ def test_the_stored_format(humanoid):
     }
     manifest = json.loads((run / "manifest.json").read_text())
     assert (manifest["format_version"], manifest["state"], manifest["lanes"] > 1) == (
-        2,
+        3,
         "finished",
         True,
     )

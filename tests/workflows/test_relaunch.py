@@ -208,7 +208,7 @@ def test_a_retry_does_not_undo_a_stop_but_resume_does(no_ray, capsys, end):
 
 def test_a_retry_gets_only_what_is_left_of_the_time_limit(no_ray):
     store(time_limit="1m", end=(RUNNING, None))
-    assert retry(time_limit="1m", check=True) == 0 and Run("run").manifest["why"] == "time limit"
+    assert retry(time_limit="1m", check=True) == 0 and Run("run").manifest.why == "time limit"
     with pytest.raises(LookupError):
         retry(time_limit="2m")
 

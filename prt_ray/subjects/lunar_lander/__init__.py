@@ -17,11 +17,12 @@ CRASH_REWARD = -100
 
 class LunarLander(BuiltInSubject):
     env_id = "LunarLanderContinuous-v3"
-    domain = {"force_x": Real(-1500.0, 1500.0), "force_y": Real(-1500.0, 1500.0)}
+    domain = dict.fromkeys(("force_x", "force_y"), Real(-1500.0, 1500.0, unit="N"))
     reuse_env = True
     default_cases = 2000
     bundled_agent = "lunar-lander"
     fails_when = "the lander crashes or leaves the screen"
+    seed_decides = "the terrain and the engines' noise"
     probe_steps = None  # its lanes judge the landing themselves
 
     def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
@@ -39,6 +40,11 @@ class LunarLander(BuiltInSubject):
         observation, _ = env.reset()
         env.unwrapped.np_random = stream
         return observation
+
+    def own_range(self, env: Any) -> tuple[np.ndarray, np.ndarray]:
+        from gymnasium.envs.box2d.lunar_lander import INITIAL_RANDOM
+
+        return np.full(2, -INITIAL_RANDOM), np.full(2, INITIAL_RANDOM)
 
     def failure(self, episode: Episode) -> str | None:
         if not episode.terminated or episode.rewards[-1] != CRASH_REWARD:

@@ -1,6 +1,7 @@
 """Gymnasium's MuJoCo environments: a case offsets the initial positions and velocities."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from prt_ray.subjects.lanes import BareLanes, LanePlan, Lanes, is_stock
 from prt_ray.subjects.mujoco_env import health
 from prt_ray.subjects.mujoco_env.reset_noise import reset_noise
 from prt_ray.subjects.oracle import info_key
+
+State = tuple[np.ndarray, np.ndarray]
+"""Positions and velocities."""
 
 FREE, BALL, SLIDE, HINGE = range(4)
 _POSITIONS = {
@@ -29,6 +33,17 @@ def dimension_names(joints: Iterable[tuple[str, int]]) -> list[str]:
     positions = [name + axis for name, kind in joints for axis in _POSITIONS.get(kind, [""])]
     velocities = [name + axis for name, kind in joints for axis in _VELOCITIES.get(kind, [""])]
     return positions + [f"{name}_velocity" for name in velocities]
+
+
+@contextmanager
+def _setting_state(robot: Any, choose: Callable[[np.ndarray, np.ndarray], State]) -> Iterator[None]:
+    """In the block, `robot.set_state` sets what `choose` makes of its arguments."""
+    set_state = robot.set_state
+    robot.set_state = lambda qpos, qvel: set_state(*choose(qpos, qvel))
+    try:
+        yield
+    finally:
+        del robot.set_state
 
 
 class MujocoSubject(BuiltInSubject):
@@ -55,17 +70,43 @@ class MujocoSubject(BuiltInSubject):
             yield BareLanes
 
     def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
-        env.reset(seed=seed)
-        robot = env.unwrapped
-        offsets = np.array(list(case.values()))
-        positions, velocities = offsets[: robot.model.nq], offsets[robot.model.nq :]
-        # Imported late, since generating cases needs no simulator.
-        import mujoco
+        """The environment's own reset, with the case in place of the noise that it draws."""
+        state = self._state(env.unwrapped, list(case.values()))
+        with _setting_state(env.unwrapped, lambda *drawn: state):
+            return env.reset(seed=seed)[0]
 
-        # `reset` has left the solver's warm start of its own random state behind.
+    def drawn_case(self, env: Any, seed: int | None) -> tuple[Any, list[float]]:
+        robot, offsets = env.unwrapped, list[float]()
+
+        def noted(positions: np.ndarray, velocities: np.ndarray) -> State:
+            offsets[:] = [*(positions - robot.init_qpos), *(velocities - robot.init_qvel)]
+            return positions, velocities
+
+        with _setting_state(robot, noted):
+            return env.reset(seed=seed)[0], offsets
+
+    def own_range(self, env: Any) -> tuple[np.ndarray, np.ndarray] | None:
+        noise = reset_noise(env)
+        return None if noise is None else (-noise, noise)
+
+    def earlier_fault(self, env: Any) -> str | None:
+        import mujoco  # Late, since generating cases needs no simulator.
+
+        robot, parts = env.unwrapped, mujoco.mjtState.mjSTATE_INTEGRATION
+        now, before = np.empty((2, mujoco.mj_stateSize(robot.model, parts)))
+        case = dict.fromkeys(self.domain, 0.0)
+        self.reset(env, case, 0)
+        mujoco.mj_getState(robot.model, robot.data, now, parts)
         mujoco.mj_resetData(robot.model, robot.data)
-        robot.set_state(robot.init_qpos + positions, robot.init_qvel + velocities)
-        return robot._get_obs()
+        robot.set_state(*self._state(robot, list(case.values())))
+        mujoco.mj_getState(robot.model, robot.data, before, parts)
+        if np.array_equal(now, before):
+            return None
+        return "Its episodes lacked what the environment's reset does after it has set the state."
+
+    def _state(self, robot: Any, offsets: list[float]) -> State:
+        count = robot.model.nq
+        return robot.init_qpos + offsets[:count], robot.init_qvel + offsets[count:]
 
     def failure(self, episode: Episode) -> str | None:
         if not episode.terminated:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from prt_ray import commands
 from prt_ray.agents import Agent
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain, Real
@@ -24,6 +25,10 @@ from prt_ray.subjects.vary.variable import Variable
 if TYPE_CHECKING:
     from prt_ray.subjects.robot.env import RobotEnv
     from prt_ray.subjects.vary.conditions import Conditions
+
+
+SPEEDS = ("m/s", "m/s", "rad/s")
+"""The units of the commands."""
 
 
 class Robot(BuiltInSubject):
@@ -40,15 +45,18 @@ class Robot(BuiltInSubject):
 
         if not campaign.robot:
             raise BadInput(
-                "The subject robot needs a [robot] table. "
-                "'prt-ray init --robot MODEL.xml --agent POLICY' writes a campaign with one."
+                "The subject robot needs a [robot] table. This writes a campaign with one: "
+                + commands.init_robot("MODEL.xml", "POLICY")
             )
         self._robot = model.RobotModel(campaign.robot, self.code.folder)
         self.env_bytes = self._robot.model.nbuffer
         self.width = campaign.width or self.width
         self.domain = dict.fromkeys(env.offset_names(self._robot), Real(-self.width, self.width))
         self.variables = {
-            **dict.fromkeys(state.COMMANDS, Variable(0.0)),
+            **{
+                name: Variable(0.0, unit=unit)
+                for name, unit in zip(state.COMMANDS, SPEEDS, strict=True)
+            },
             **signals.VARIABLES,
             "action_delay": replace(signals.VARIABLES["action_delay"], limits=(0, self.max_steps)),
         }
@@ -72,6 +80,19 @@ class Robot(BuiltInSubject):
 
     def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
         return env.reset(seed=seed, options=case)[0]
+
+    def own_reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
+        """From the described pose. The command stays, since it is the task and no disturbance."""
+        from prt_ray.subjects.robot.state import COMMANDS
+
+        return self.reset(env, {name: case[name] for name in COMMANDS if name in case}, seed)
+
+    def earlier_fault(self, env: Any) -> str | None:
+        from prt_ray.subjects.robot.oracles import has_floor_margin
+
+        if has_floor_margin(self._robot):
+            return "It missed a body on the floor where a contact margin held that body up."
+        return None
 
     def failure(self, episode: Episode) -> str | None:
         return episode.info["failure"]

@@ -1,6 +1,7 @@
 """What one episode is played under: a case, and the values that the campaign holds fixed."""
 
-from dataclasses import dataclass
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from prt_ray.campaign.settings import Campaign
@@ -18,6 +19,19 @@ class Conditions:
     varied: dict[str, Any]
     """What wrappers apply for it, by the keys of [vary]."""
     seed: int
+    is_own_start: bool = False
+    """Whether the environment's own reset starts the episode, and not the case."""
+
+    def changed(self, values: Mapping[str, Any]) -> "Conditions":
+        """With other values for some of its keys."""
+        own = {key: values.get(key, value) for key, value in self.own.items()}
+        varied = {key: values.get(key, value) for key, value in self.varied.items()}
+        return replace(self, own=own, varied=varied, seed=int(values.get(SEED, self.seed)))
+
+    def without(self, keys: Container[str]) -> "Conditions":
+        own = {key: value for key, value in self.own.items() if key not in keys}
+        varied = {key: value for key, value in self.varied.items() if key not in keys}
+        return replace(self, own=own, varied=varied)
 
     def under(self, table: str) -> dict[str, Any]:
         """The values of `table.NAME`, by name."""

@@ -39,16 +39,12 @@ def dimensions(
             )
     found = dict(subject.domain) if keeps_start else {}
     with make_env() as env:
-        steps = subject.max_steps or (env.spec and env.spec.max_episode_steps) or None
-        table = physics.with_defaults(table, steps)
-        for key, given in table.items():
-            read: Any
-            if key == SEED:
-                read = _seed(given, campaign.exec_seed)
-            else:
-                read = _variable(key, given, subject, campaign, code, env, steps).read(key, given)
-            if isinstance(read, Real | Categorical):
-                found[key] = read
+        known = variables(subject, campaign, code, env)
+        table = physics.with_defaults(table, _steps(subject, env))
+    for key, given in table.items():
+        read = _seed(given, campaign.exec_seed) if key == SEED else known[key].read(key, given)
+        if isinstance(read, Real | Categorical):
+            found[key] = read
     if not found:
         raise BadInput(
             "Nothing varies, so all cases would be the same. Give a range in [vary], such as "
@@ -57,9 +53,30 @@ def dimensions(
     return found
 
 
+def variables(
+    subject: Subject, campaign: Campaign, code: Code, env: gym.Env
+) -> dict[str, Variable]:
+    """What each key of [vary] stands for, the seed and the start aside."""
+    steps = _steps(subject, env)
+    return {
+        key: _variable(key, given, subject, campaign, code, env, steps)
+        for key, given in physics.with_defaults(campaign.vary, steps).items()
+        if key not in (SEED, START)
+    }
+
+
+def any_seed(exec_seed: int) -> Seed:
+    """The dimension that gives each case a seed of its own."""
+    return Seed(nominal=exec_seed if exec_seed <= Seed.high else 0)
+
+
+def _steps(subject: Subject, env: gym.Env) -> int | None:
+    return subject.max_steps or (env.spec and env.spec.max_episode_steps) or None
+
+
 def _seed(given: Any, exec_seed: int) -> Seed | None:
     if given is True:
-        return Seed(nominal=exec_seed if exec_seed <= Seed.high else 0)
+        return any_seed(exec_seed)
     read = None if given is False else Variable(None, (0, 2**32 - 1), True).read(SEED, given)
     return Seed(read.low, read.high) if isinstance(read, Real) else None
 

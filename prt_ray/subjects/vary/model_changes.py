@@ -61,6 +61,13 @@ class ModelChanges:
         """Each that any case has changed: a view of it in the model, and its original values."""
         self._statistics: dict[str, float] = {}
         self._twin: _Twin | None = None
+        self._scaled: list[tuple[np.ndarray, Any, bytes]] = []
+        """What the present case has multiplied: an array, the part of it, and the result."""
+
+    @property
+    def is_intact(self) -> bool:
+        """Whether all that the present case has multiplied still has those values."""
+        return all(view[part].tobytes() == result for view, part, result in self._scaled)
 
     @property
     def count(self) -> int:
@@ -88,13 +95,13 @@ class ModelChanges:
     def apply(self, conditions: Conditions) -> None:
         """Undo the case before, and scale the model as `conditions` say."""
         self.restore({})
-        varied = conditions.varied
+        varied, self._scaled = conditions.varied, []
         if changes_masses(varied):
             self._scale_masses(conditions)
         for key, parts in SCALED.items():
             for name, part in parts.items():
                 if varied.get(key, 1) != 1 and hasattr(self.model, name):
-                    self._to_change(name)[part] *= varied[key]
+                    self._scale(name, part, varied[key])
 
     def _scale_masses(self, conditions: Conditions) -> None:
         model = self.model
@@ -105,8 +112,9 @@ class ModelChanges:
             factors[model.body(body).id] *= factor
         if (factors == 1).all():
             return
-        self._to_change("body_mass")[:] *= factors
-        self._to_change("body_inertia")[:] *= factors[:, None]
+        bodies = np.flatnonzero(factors != 1)
+        self._scale("body_mass", bodies, factors[bodies])
+        self._scale("body_inertia", bodies, factors[bodies, None])
         for name, unscaled, scaled in self._twin.effects(factors):
             if name in _STATISTICS:
                 own = self._statistics.setdefault(name, getattr(model.stat, name))
@@ -114,6 +122,11 @@ class ModelChanges:
             else:
                 view = self._to_change(name)
                 view[:] = _carried_over(name, view, unscaled, scaled)
+
+    def _scale(self, name: str, part: Any, factor: Any) -> None:
+        view = self._to_change(name)
+        view[part] *= factor
+        self._scaled.append((view, part, view[part].tobytes()))
 
     def _to_change(self, name: str) -> np.ndarray:
         """A view of one of the model's arrays, whose original values are now safe."""

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from prt_ray.domain import MOMENT
 from prt_ray.errors import BadInput, did_you_mean
 from prt_ray.subjects.lanes import SimulationError
 from prt_ray.subjects.simulators import root_body, simulation
@@ -15,17 +16,18 @@ from prt_ray.subjects.vary.conditions import Conditions
 from prt_ray.subjects.vary.model_changes import SCALED, ModelChanges
 from prt_ray.subjects.vary.variable import NOT_NEGATIVE, Variable
 
-_MASS = Variable(1.0, (0.001, math.inf))  # a body without mass cannot be simulated
-_FACTOR = Variable(1.0, NOT_NEGATIVE)
+_TIMES = "times nominal"
+_MASS = Variable(1.0, (0.001, math.inf), unit=_TIMES)  # a body without mass cannot be simulated
+_FACTOR = Variable(1.0, NOT_NEGATIVE, unit=_TIMES)
 KEYS = {
     "mass": _MASS,
     "body_mass": _MASS,
     "friction": _FACTOR,
     "damping": _FACTOR,
     "motor_strength": _FACTOR,
-    "push": Variable(0.0, NOT_NEGATIVE, prior="high"),
-    "push_step": Variable(None, NOT_NEGATIVE, is_whole=True),
-    "push_direction": Variable(None, (-math.tau, math.tau)),
+    "push": Variable(0.0, NOT_NEGATIVE, prior="high", unit="m/s"),
+    "push_step": Variable(None, NOT_NEGATIVE, is_whole=True, unit=MOMENT),
+    "push_direction": Variable(None, (-math.tau, math.tau), unit="rad"),
 }
 _FREE, _SLIDE = 0, 2
 _AFFINE = 1
@@ -118,13 +120,16 @@ def _in_world(model: Any, body: int, axis: np.ndarray) -> list[float]:
 class PhysicalDisturbance(gym.Wrapper):
     """Each `reset` undoes the episode before, and then applies `conditions()`.
 
-    It changes the model before the subject's `reset` runs, so the first observation is right.
+    It changes the model before the subject's `reset` runs, so the first observation is right. If
+    that `reset` sets the same values itself, as domain randomisation does, it scales those instead.
     """
 
     def __init__(self, env: gym.Env, conditions: Callable[[], Conditions]) -> None:
         super().__init__(env)
         self._next_conditions = conditions
         self._changes: ModelChanges | None = None
+        self.late_changes: ModelChanges | None = None
+        """Those of the present episode, if they had to come after the subject's `reset`."""
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         found = simulation(self.env)
@@ -132,10 +137,20 @@ class PhysicalDisturbance(gym.Wrapper):
         self._model, self._data = found
         conditions, self._steps = self._next_conditions(), 0
         self._varied, self._changes = conditions.varied, self._changes or ModelChanges(self._model)
+        if self.late_changes:
+            self.late_changes.restore({})
+        self.late_changes = None
         self._changes.apply(conditions)
         first = self.env.reset(**kwargs)
         if (after := simulation(self.env)) and after[0] is not self._changes.model:
             raise SimulationError("the environment builds a new model in reset, so [vary] is lost")
+        if self._changes.is_intact:
+            return first
+        # From the unscaled model again, or a reset that multiplies would get each factor twice.
+        self._changes.restore({})
+        first = self.env.reset(**kwargs)
+        self.late_changes = ModelChanges(self._model)
+        self.late_changes.apply(conditions)
         return first
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:

@@ -15,9 +15,9 @@ from prt_ray.subjects.vary.conditions import Conditions
 from prt_ray.subjects.vary.variable import NOT_NEGATIVE, Variable
 
 VARIABLES = {
-    "action_delay": Variable(0, NOT_NEGATIVE, is_whole=True, prior="high"),
-    "observation_noise": Variable(0.0, NOT_NEGATIVE, prior="high"),
-    "action_noise": Variable(0.0, NOT_NEGATIVE, prior="high"),
+    "action_delay": Variable(0, NOT_NEGATIVE, is_whole=True, prior="high", unit="steps"),
+    "observation_noise": Variable(0.0, NOT_NEGATIVE, prior="high", is_drawn=True),
+    "action_noise": Variable(0.0, NOT_NEGATIVE, prior="high", is_drawn=True),
 }
 OBSERVATION_STREAM, ACTION_STREAM = 1, 2
 """Each noise has a stream of its own, so that varying one does not change the other's draws."""

@@ -125,12 +125,26 @@ class Checkpoint:
             return {}
 
     @property
+    def trained_steps(self) -> int:
+        steps = self._settings.get("num_timesteps")
+        return steps if isinstance(steps, int) else 0
+
+    @property
     def episode_lengths(self) -> list[int]:
         """Those of the last episodes in training, if a Monitor recorded them."""
+        return [int(length) for length in self._last_episodes("l") if np.isfinite(length)]
+
+    @property
+    def episode_returns(self) -> list[float]:
+        """Those of the same episodes."""
+        return self._last_episodes("r")
+
+    def _last_episodes(self, key: str) -> list[float]:
         try:
             with reading("ep_info_buffer"):
-                episodes = getattr(self.setting("ep_info_buffer"), "entries", {}).values()
-                return [int(pickles.as_array(episode["l"])) for episode in episodes]
+                saved = self.setting("ep_info_buffer") or []
+                episodes = saved if isinstance(saved, list) else saved.entries.values()
+                return [float(pickles.as_array(episode[key])) for episode in episodes]
         except BadInput as error:
             log.debug("Acting does not need the last episodes: %s", error)
             return []

@@ -142,8 +142,8 @@ def _name(value: Any) -> str:
 def _run_pickles(checkpoint: Checkpoint) -> tuple[type[BasePolicy], dict[str, Any]]:
     """Only the two that define the network: schedules crash across Python versions."""
     fix = (
-        "Add the modules that it names to the campaign, as in `--set 'include=[\"module.py\"]'`, "
-        "or install them on every node. Use the Python version that saved it."
+        "Add the modules that it names to a launch, as in `--set 'include=[\"module.py\"]'`, "
+        "or put them on every node's PYTHONPATH. Use the Python version that saved it."
     )
     with reading("The agent's own code", fix):
         policy_class, settings = (
