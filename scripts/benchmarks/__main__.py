@@ -27,6 +27,7 @@ BENCHMARKS: dict[str, Callable[[], Repeat]] = {
     **{name: partial(rollouts.small, name) for name in rollouts.SMALL},
     "one-case": start_up.one_case,
     "first-fall": start_up.first_fall,
+    "guards": start_up.guards,
     "first-launch": start_up.first_launch,
     "worker-memory": start_up.worker_memory,
     "prt": generation.against_numpy,

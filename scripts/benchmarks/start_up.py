@@ -4,12 +4,13 @@ import os
 import pty
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +21,18 @@ from benchmarks.agents import exported
 from benchmarks.launching import running_workers
 from prt_ray import agents
 
-RELEASE = "f4ff834"
+RELEASE, WITHOUT_GUARDS = "f4ff834", "a1f09ef"
 ONE_CASE = ("cartpole", "--cases", 1)
+TO_FIRST_FALL = ("humanoid-wide", "--max-failures", 1)
 WEIGHED_AFTER_S = 15
 """By then the worker's lanes have played whole episodes."""
 
 
 @cache
-def _release() -> tempfile.TemporaryDirectory:
+def _release(commit: str = RELEASE) -> tempfile.TemporaryDirectory:
     """Its code, from the repository's history. It runs on today's libraries."""
     folder = tempfile.TemporaryDirectory()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "prt_ray"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", commit, "prt_ray"], cwd=ROOT)
     subprocess.run(["tar", "x", "-C", folder.name], input=archive, check=True)
     for path in (folder.name, ROOT):  # Compiles each one's bytecode and kernel.
         _seconds(ONE_CASE, PYTHONPATH=str(path))
@@ -44,23 +46,39 @@ def one_case() -> Repeat:
 
 
 def first_fall() -> Repeat:
-    def seconds(**variables: str) -> float:
-        # In a terminal, since 0.1.0 writes no failure to a pipe until it ends.
-        screen, terminal = pty.openpty()
-        started, variables = time.perf_counter(), variables | {"TERM": "xterm", "COLUMNS": "120"}
-        with (
-            open(screen, errors="replace") as shown,
-            open(terminal, "w") as output,
-            _launched(["humanoid-wide"], variables, output),
-        ):
-            output.close()
-            assert any("fell after" in line for line in shown), "it showed no fall"
-            elapsed = time.perf_counter() - started
-            threading.Thread(target=_drain, args=[os.dup(screen)], daemon=True).start()
-        return elapsed
-
     old, name = _release().name, "the first fall on screen / the same in 0.1.0"
-    return lambda: [Ratio(name, seconds(), seconds(PYTHONPATH=old), "s")]
+    return lambda: [Ratio(name, _seconds_to_fall(), _seconds_to_fall(PYTHONPATH=old), "s")]
+
+
+def guards() -> Repeat:
+    old, name = _release(WITHOUT_GUARDS).name, "{} / the same in 0.2.0, which has no guards"
+    # A short launch ends before its kernel is compiled, and compiling would slow the baseline.
+    load_kernel = "from prt_ray.generators.prt import compiler; compiler.load()"
+    subprocess.run([sys.executable, "-c", load_kernel], cwd=old, check=True)
+    waits = {
+        "a launch of one CartPole case": partial(_seconds, ONE_CASE),
+        "the first fall on screen": _seconds_to_fall,
+        "a launch that ends at the first fall": partial(_seconds, TO_FIRST_FALL),
+    }
+    return lambda: [
+        Ratio(name.format(what), wait(), wait(PYTHONPATH=old), "s") for what, wait in waits.items()
+    ]
+
+
+def _seconds_to_fall(**variables: str) -> float:
+    # In a terminal, since 0.1.0 writes no failure to a pipe until it ends.
+    screen, terminal = pty.openpty()
+    started, variables = time.perf_counter(), variables | {"TERM": "xterm", "COLUMNS": "120"}
+    with (
+        open(screen, errors="replace") as shown,
+        open(terminal, "w") as output,
+        _launched(["humanoid-wide"], variables, output),
+    ):
+        output.close()
+        assert any("fell after" in line for line in shown), "it showed no fall"
+        elapsed = time.perf_counter() - started
+        threading.Thread(target=_drain, args=[os.dup(screen)], daemon=True).start()
+    return elapsed
 
 
 def first_launch() -> Repeat:
