@@ -20,7 +20,7 @@ UNLIMITED = (-math.inf, math.inf)
 MOMENT = "step"
 """The unit of a dimension that says when something happens. A length of time is in "steps"."""
 Prior = str | float | None
-"""Where PRT looks first: one of PRIORS, or a value. None leaves it to the campaign."""
+"""Where PRT and corners look first: one of PRIORS, or a value. None leaves it to the campaign."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Real:
 
     Args:
         prior: where PRT looks first: "boundary" (the default), "low", "high", "middle" or a value.
+            A corner has the dimension there too.
         lam: how strongly PRT keeps to the prior, from 1 upwards; 20 by default.
         nominal: the ordinary value, which triage shrinks failures towards; the centre by default.
         limits: the lowest and highest values that are physically possible. No case passes them.

@@ -166,11 +166,14 @@ class Campaign(Settings):
     seed: Annotated[RandomSeed, Role.SEARCH | Role.REPEAT] = 0
     """The generator's seed."""
     prior: Annotated[str | float | None, Role.BOX | Role.METHOD] = None
-    """Where PRT looks first in all dimensions: boundary, middle, low, high or a value."""
+    """Where prt and corners look first in all dimensions: boundary, middle, low, high or a
+    value."""
     lam: Annotated[Lambda, Role.BOX | Role.METHOD] = None
     """How strongly PRT keeps to its prior, from 1 upwards. It is 20 unless the subject says."""
     block: Annotated[Count | None, Role.SEARCH | Role.METHOD] = None
     """PRT restarts after this many cases, which keeps it fast in a long run."""
+    explorer: Annotated[Literal["prt", "corners"], Role.SEARCH | Role.METHOD] = "prt"
+    """The generator whose cases guided starts from: prt or corners."""
     lag: Annotated[Count, Field(le=limits.LAG), Role.SEARCH | Role.METHOD] = 8
     """How many cases a generator that learns may run ahead of its results. For nearest and
     importance the default is 128."""
@@ -231,6 +234,12 @@ class Campaign(Settings):
     def seeks_nearest(self) -> bool:
         """Whether the run asks how far away the nearest failure lies."""
         return bool(self.widen) or self.generator == "nearest"
+
+    @property
+    def plays_corners(self) -> bool:
+        """Whether the run's cases, or those that it starts from, are those of `corners`."""
+        sampler = self.explorer if self.generator == "guided" else self.generator
+        return sampler == "corners"
 
     @property
     def short_name(self) -> str:

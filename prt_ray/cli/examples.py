@@ -4,6 +4,7 @@ _EXAMPLES = {
     "launch": [
         "launch humanoid-wide --out runs/first",
         "launch --env Hopper-v5 --agent model.zip --set 'vary.push=[0, 1]'",
+        "launch humanoid --generator corners --set width=0.022",
         "launch campaign.toml --set max_steps=300 --max-failures 1 --check",
         "launch runs/first --agent retrained.zip --out runs/second",
     ],

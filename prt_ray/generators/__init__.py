@@ -28,6 +28,8 @@ class Method(NamedTuple):
     learns: bool = False
     lag: int = 8
     """The campaign's lag, unless the user gives one."""
+    uses_prt: bool = False
+    """Whether some of its cases are PRT's, so that it needs the kernel and follows priors."""
 
     def build(self, domain: Domain, campaign: Campaign) -> Sampler | Learner:
         module = importlib.import_module(f"{__name__}.{self.module}")
@@ -35,8 +37,9 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "prt": Method("prt", "Prt"),
-    "guided": Method("guided", "Guided", learns=True),
+    "prt": Method("prt", "Prt", uses_prt=True),
+    "corners": Method("corners", "Corners", uses_prt=True),
+    "guided": Method("guided", "Guided", learns=True, uses_prt=True),
     "nearest": Method("nearest", "Nearest", learns=True, lag=128),
     "importance": Method("importance", "Importance", learns=True, lag=128),
     "random": Method("uniform", "Uniform"),
@@ -57,6 +60,10 @@ def is_plugin(name: str) -> bool:
 def may_learn(name: str) -> bool:
     """Whether a run's cases may depend on its results, judged without importing users' code."""
     return is_plugin(name) or (name in METHODS and METHODS[name].learns)
+
+
+def uses_prt(name: str) -> bool:
+    return name in METHODS and METHODS[name].uses_prt
 
 
 def default_lag(name: str) -> int:

@@ -28,7 +28,7 @@ GENERATION_TURN_S = 0.02
 GATHER_S = 0.2
 """How long results gather before they go to the driver, unless they are many or end a job."""
 MOST_QUIET_LOOKS = 10
-SLOW_GENERATOR = "workers are waiting for the generator; with PRT, --set block=1000 speeds it up"
+SLOW_GENERATOR = "workers are waiting for the generator; --set block=1000 speeds up prt and corners"
 SHORT_LAG = "workers are waiting for the generator to hear results; a larger --set lag=N feeds more"
 
 

@@ -70,7 +70,7 @@ def study(
             if not trial.is_survey and slug(trial.experiment.subject) not in timed:
                 untimed.setdefault(trial.experiment.subject, []).append(trial)
         logger.info("%d of the study's %d runs have yet to finish.", len(missing), len(trials))
-        if any(trial.experiment.setup.campaign.generator in ("prt", "guided") for trial in missing):
+        if any(generators.uses_prt(t.experiment.setup.campaign.generator) for t in missing):
             from prt_ray.generators.prt import compiler
 
             compiler.load()  # or PRT would be timed without its kernel, the first time

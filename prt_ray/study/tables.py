@@ -125,19 +125,19 @@ def pattern_table(surveys: list[Record]) -> Iterator[SummaryTable]:
 def prior_table(
     repeats: list[Record], experiments: dict[str, Experiment]
 ) -> Iterator[SummaryTable]:
-    costs = {
-        name: own
-        for name, own in costs_of(repeats).items()
-        if experiments[name].setup.campaign.generator == "prt"
-    }
+    """Compares the entries of `prt`, and those of `corners`, where the study has several."""
+    costs = costs_of(repeats)
+    methods = [experiments[name].setup.campaign.generator for name in costs]
     rows = []
-    for name, own in costs.items():
+    for (name, own), method in zip(costs.items(), methods, strict=True):
+        if method not in ("prt", "corners") or methods.count(method) == 1:
+            continue
         domain = experiments[name].setup.domain
         dimensions = list(compress(domain.dimensions.values(), domain.quantities))
         priors = {"boundary" if d.prior is None else str(d.prior) for d in dimensions}
         lambdas = {number(d.lam) if d.lam else "default" for d in dimensions}
         rows.append([name, ", ".join(sorted(priors)), ", ".join(sorted(lambdas)), _mean(own)])
-    if len(rows) > 1:
+    if rows:
         note = "Mean cases to the first failure. The default λ is 20."
         yield SummaryTable(
             "The effect of λ and of the prior", ["generator", "prior", "λ", "mean"], rows, note

@@ -33,6 +33,7 @@ BENCHMARKS: dict[str, Callable[[], Repeat]] = {
     "prt": generation.against_numpy,
     "growth": generation.growth,
     "blocks": generation.blocks,
+    "corners": generation.corners,
     "actors": runtime.sleeping_actors,
     "lost-workers": lost_workers.one_every_ten_seconds,
     "memory": runtime.long_run,

@@ -1,4 +1,4 @@
-"""PRT's speed."""
+"""The speed of `prt` and `corners`."""
 
 import tempfile
 import time
@@ -70,6 +70,23 @@ def blocks() -> Repeat:
             short_s += _take_seconds(fresh(), 10_000)
         name = f"PRT in blocks of {BLOCK}, 1,000,000 / first 10,000"
         return [Ratio(name, 1_000_000 / long_s, 100_000 / short_s, "cases/s")]
+
+    return repeat
+
+
+def corners() -> Repeat:
+    _draw_seconds(47, 100)
+
+    def fresh(generator: str) -> sources.Source:
+        campaign = Campaign(generator=generator, block=BLOCK)
+        return sources.generated(campaign, Domain.unit_cube(47), None, sources.History())
+
+    def repeat() -> list[Ratio]:
+        # They take turns, so that a drift cancels.
+        both = [fresh("corners"), fresh("prt")]
+        turns = [[_take_seconds(source, 10_000) for source in both] for _ in range(10)]
+        name = f"corners / PRT, 100,000 × 47 in blocks of {BLOCK}"
+        return [Ratio(name, *np.sum(turns, axis=0), "s")]
 
     return repeat
 

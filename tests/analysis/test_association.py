@@ -1,12 +1,13 @@
 import numpy as np
 import pyarrow as pa
 import pytest
+from formulas import box, play
 from in_process import PUZZLES, stored_run
 
 from prt_ray.analysis.association import associations
 from prt_ray.analysis.reasons import Reasons
 from prt_ray.analysis.sample import Sample
-from prt_ray.domain import Domain
+from prt_ray.domain import Domain, Real
 
 
 def named(sample):
@@ -20,10 +21,30 @@ def sample_of(points, failed):
     return Sample(pa.table({"verdict": np.where(failed, "fail", "pass"), **columns}), domain)
 
 
-@pytest.mark.parametrize("generator", ["prt", "guided"])
+@pytest.mark.parametrize("generator", ["prt", "corners", "guided"])
 def test_only_the_deciding_dimensions_are_named_when_cases_are_not_independent(tmp_path, generator):
     run = stored_run(tmp_path / "run", f"{PUZZLES}:Needle", 700, generator=generator)
     assert named(Sample.of(run)) == ["d20", "d3"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("dimensions", [8, 20])
+def test_corners_that_fail_by_chance_or_for_being_corners_name_no_bystander(dimensions, seed):
+    points = (play("corners", box(dimensions), lambda x: 1, 500, seed=seed).values + 1) / 2
+    luck = np.random.default_rng(seed).random(500)
+    is_corner = (points % 1 == 0).all(axis=1)
+    assert named(sample_of(points, luck < 0.1)) == []
+    assert named(sample_of(points, is_corner & (luck < 0.2))) == []
+    assert named(sample_of(points, points[:, :3].sum(axis=1) > 2.7)) == ["0", "1", "2"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_direction_is_not_named_for_being_spread_out_in_the_corners_alone(seed):
+    ranges = {"push": Real(0, 1, prior="high"), "mass": Real(0, 1), "push_direction": Real(0, 1)}
+    points = play("corners", Domain(ranges), lambda x: 1, 600, seed=seed).values
+    luck = np.random.default_rng(seed).random(600)
+    found = named(sample_of(points, luck < 0.6 * points[:, :2].prod(axis=1) ** 8))
+    assert found and "2" not in found
 
 
 def test_a_dimension_that_only_follows_a_deciding_one_is_not_named():

@@ -91,7 +91,7 @@ class TestContract:
 
 
 @pytest.mark.parametrize(
-    "generator", ["prt", "random", "sobol", "guided", "map-elites", "importance"]
+    "generator", ["prt", "corners", "random", "sobol", "guided", "map-elites", "importance"]
 )
 class TestSeeds:
     def test_seeds_are_uniform_change_no_other_value_and_resume(self, generator):

@@ -5,6 +5,7 @@ import numpy as np
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.generators.base import Learner, Proposal
+from prt_ray.generators.corners import Corners
 from prt_ray.generators.guided.descent import Descent
 from prt_ray.generators.guided.spread import Spread
 from prt_ray.generators.guided.visited import VisitedCases
@@ -16,10 +17,11 @@ MOST_GUIDED = 0.85
 
 
 class Guided(Learner):
-    """Takes each case from `Spread`, else from `Descent`, else from PRT."""
+    """Takes each case from `Spread`, else from `Descent`, else from the campaign's `explorer`."""
 
     def __init__(self, domain: Domain, campaign: Campaign) -> None:
-        self._prt = Prt(domain, campaign)
+        explorer = Corners if campaign.explorer == "corners" else Prt
+        self._explorer = explorer(domain, campaign)
         self._random = np.random.default_rng([campaign.seed, 1])  # apart from PRT's stream
         self._visited = VisitedCases(domain, self._random)
         self._spread = Spread(self._visited, self._random)
@@ -27,8 +29,8 @@ class Guided(Learner):
         self._descent = self._new_descent(earlier_stalls=0)
 
     def propose(self) -> Proposal:
-        """The note is the search that made the proposal, or None for PRT."""
-        proposal = self._follow_up() or Proposal(self._prt.place(self._prt.draw(1))[0])
+        """The note is the search that made the proposal, or None for the explorer."""
+        proposal = self._follow_up() or Proposal(self._explorer.place(self._explorer.draw(1))[0])
         self._visited.visit(proposal.point)
         return proposal
 
