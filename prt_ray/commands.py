@@ -72,6 +72,11 @@ def relaunch(
     return _line("launch", _path(run), *flags)
 
 
+def try_corners(run: object, seed: int, address: str | None = None) -> str:
+    search = ["--generator", "corners", "--seed", seed]
+    return _line("launch", _path(run), *search, *_option("--address", address))
+
+
 def seek_nearest(run: object, widen: float, address: str | None = None) -> str:
     search = ["--generator", "nearest", "--set", f"widen={widen:g}", "--cases", NEAREST_CASES]
     return _line("launch", _path(run), *search, *_option("--address", address))

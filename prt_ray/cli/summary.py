@@ -111,19 +111,25 @@ def next_steps(status: Status, address: str | None) -> list[str]:
         judged = "" if status.passes == status.cases else " that could be judged"
         return [f"The agent failed none of the file's cases{judged}."]
     more = min(10 * total, limits.CASES) if status.planned == status.cases else None
-    steps = [
-        "No failures found. To look further, play more cases:",
-        f"  {commands.resume(run, address, more)}",
-    ]
-    if status.wider_box and (widen := WIDEN * (status.widen or 1)) <= limits.WIDEN:
-        steps += [
-            "or seek the nearest failure beyond the box:",
-            f"  {commands.seek_nearest(run, widen, address)}",
-        ]
-    if status.wider_box and not status.widen:
-        wider = commands.relaunch(run, status.wider_box, address=address)
-        steps += ["or search a wider box:", f"  {wider}"]
+    (first, command), *others = _ways_to_look_further(status, more, address).items()
+    steps = [f"No failures found. To look further, {first}:", f"  {command}"]
+    for way, command in others:
+        steps += [f"or {way}:", f"  {command}"]
     return steps
+
+
+def _ways_to_look_further(status: Status, cases: int | None, address: str | None) -> dict[str, str]:
+    """Each way in words with its command, the most promising first."""
+    run, ways = status.run, {}
+    if status.has_untried_corners:
+        # With the run's own seed, every second case would repeat one of PRT's.
+        ways["try the corners of the box"] = commands.try_corners(run, status.seed + 1, address)
+    if status.wider_box and (widen := WIDEN * (status.widen or 1)) <= limits.WIDEN:
+        ways["seek the nearest failure beyond the box"] = commands.seek_nearest(run, widen, address)
+    ways["play more cases"] = commands.resume(run, address, cases)
+    if status.wider_box and not status.widen:
+        ways["search a wider box"] = commands.relaunch(run, status.wider_box, address=address)
+    return ways
 
 
 def _shortening(status: Status, address: str | None) -> list[str]:

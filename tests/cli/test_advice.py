@@ -1,12 +1,13 @@
 """What the summary and the display suggest for finding failures sooner."""
 
+import re
 from dataclasses import replace
 
 import pytest
 from in_process import stored_run
 from support import TOYS, setup_of
 
-from prt_ray.cli.summary import lag_advice, summary
+from prt_ray.cli.summary import lag_advice, next_steps, summary
 from prt_ray.records import FAIL, PASS, Case, Outcome
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import FINISHED, Run
@@ -54,6 +55,24 @@ def test_early_failures_bring_an_offer_of_shorter_episodes_with_its_gain_and_its
 )
 def test_no_offer_where_shorter_episodes_would_change_more(tmp_path, steps, settings):
     assert status_after(tmp_path, steps, **settings).shorter_episodes is None
+
+
+@pytest.mark.parametrize(
+    ("settings", "advised"),
+    [
+        ({}, ["corners", "nearest"]),
+        ({"generator": "guided"}, ["corners", "nearest"]),
+        ({"generator": "corners"}, ["nearest"]),
+        ({"generator": "guided", "explorer": "corners"}, ["nearest"]),
+        ({"vary": {"start": False, "seed": True}}, []),
+    ],
+)
+def test_a_run_with_no_failure_is_sent_to_corners_and_then_to_nearest(tmp_path, settings, advised):
+    steps = next_steps(status_after(tmp_path, [], **settings), None)
+    proposed = steps[1::2]
+    assert re.findall(r"--generator (\w+)", " ".join(proposed[: len(advised)])) == advised
+    assert " resume " in proposed[len(advised)]
+    assert ("--seed 1" in proposed[0]) == ("corners" in advised)
 
 
 def test_a_default_lag_that_starves_the_lanes_is_named_with_one_that_suits(tmp_path):

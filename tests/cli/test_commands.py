@@ -60,6 +60,7 @@ def test_each_proposed_command_runs(tmp_path, monkeypatch):
         )
         assert "Wrote" in run(commands.replay, RUN, int(shrunk[1]), "fall.gif", shrunk=True)
         assert "seed 3" in run(commands.relaunch, RUN, ["max_steps=20"], seed=3)
+        assert "corners, seed 1" in run(commands.try_corners, RUN, 1)
         assert "nearest" in run(commands.seek_nearest, RUN, 4)
         run(commands.with_other_agent, RUN, agent, "second")
         run(commands.with_cases_of, "second", RUN, 50, "paired")
