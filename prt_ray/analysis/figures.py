@@ -17,10 +17,13 @@ from prt_ray.analysis.association import Association
 from prt_ray.analysis.sample import Sample
 from prt_ray.analysis.statistics import Costs
 from prt_ray.domain import Categorical, Real
+from prt_ray.records import FAIL
 from prt_ray.text import count, printable
 
 FAILING, PASSING = "#c62828", "#9fb3c8"
 MOST_DOTS = 5000
+LEAST_PILE, MOST_PILES = 10, 4
+"""A spot that hides this many cases gets a label, for up to a plane's four corners."""
 _STYLE: Any = {
     "text.parse_math": False,  # A dimension's name may hold dollar signs.
     "font.size": 10,
@@ -113,7 +116,34 @@ def scatter(axes: Any, sample: Sample, plane: tuple[int, int | None], title: str
     _label(axes, sample, plane)
     is_thinned = max(len(sample.passes), len(sample.failures)) > MOST_DOTS
     note = f" At most {MOST_DOTS:,} of each verdict are drawn." if is_thinned else ""
+    if _label_piles(axes, sample, plane):
+        note += " A label counts the cases that lie on one spot."
     return f"{title or 'Where the cases lie.'}{note}"
+
+
+def _label_piles(axes: Any, sample: Sample, plane: tuple[int, int | None]) -> bool:
+    """Write beside the most crowded spots how many of their cases fail. False if none is."""
+    judged = sample.judged
+    across, up = _project(judged, plane)
+    # Complex numbers sort much faster than rows.
+    spots, own, cases = np.unique(across + 1j * up, return_inverse=True, return_counts=True)
+    failures = np.bincount(own[judged.has_verdict(FAIL)], minlength=len(spots))
+    piles = [i for i in np.argsort(-cases)[:MOST_PILES] if cases[i] >= LEAST_PILE]
+    for i in piles:
+        x, y = spots[i].real, spots[i].imag
+        is_right, is_top = x > np.mean(axes.get_xlim()), y > np.mean(axes.get_ylim())
+        axes.annotate(
+            f"{failures[i]:,} of {cases[i]:,} fail",
+            (x, y),
+            (-6 if is_right else 6, -6 if is_top else 6),
+            textcoords="offset points",
+            ha="right" if is_right else "left",
+            va="top" if is_top else "bottom",
+            color=FAILING if failures[i] else "black",
+            fontsize=8,
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+        )
+    return bool(piles)
 
 
 @figure

@@ -97,6 +97,7 @@ def why_no_rate(status: Status) -> str:
     unjudged = "no uniform case of the box was judged"
     cause = {
         "file": "these cases came from a file, and nothing says how they were chosen",
+        "corners": "corners show whether the extremes fail, and not how common failures are",
         "sobol": "Sobol cases are spread evenly but are not independent",
         "random": unjudged,
         "importance": unjudged,

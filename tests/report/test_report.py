@@ -5,6 +5,7 @@ import shutil
 import pytest
 import robot_kit as kit
 from in_process import PUZZLES, stored_run, triaged
+from matplotlib.axes import Axes
 from puzzles import MARKUP
 from support import TOYS, cli, setup_of
 
@@ -145,3 +146,21 @@ def test_every_disturbance_has_its_plot_whether_or_not_it_matters(tmp_path, hard
     remarks = dict(re.findall(r"<figcaption>The share that fails along (\w+)\. (.*?)<", page))
     assert remarks.keys() == {"push", "push_step", "push_direction", "damping"}
     assert remarks["damping"].startswith(remark)
+
+
+@pytest.mark.parametrize("generator", ["corners", "random"])
+def test_cases_that_pile_up_on_the_corners_are_counted_in_the_plot(
+    tmp_path, monkeypatch, generator
+):
+    labels = []
+    monkeypatch.setattr(
+        Axes, "annotate", lambda _, text, spot, *a, **k: labels.append((spot, text))
+    )
+    write_report(run := stored_run(tmp_path / "run", f"{PUZZLES}:Needle", 512, generator=generator))
+    page = (run.folder.path / "report.html").read_text()
+    if generator == "corners":
+        assert sorted(labels) == [((0, 0), "64 of 64 fail")] + [
+            (spot, "0 of 64 fail") for spot in ((0, 1), (1, 0), (1, 1))
+        ]
+    for words in ("A label counts", "hold the corners", "not how common failures are"):
+        assert (words in page) == (generator == "corners")
