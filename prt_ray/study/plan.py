@@ -47,6 +47,10 @@ class Study(Extent):
     settings: dict[str, Any] = {}
 
 
+_OF_SUBJECT = ("generators", *Extent.known())
+"""What a subject's entry may set for itself, since one subject can cost far more than another."""
+
+
 @dataclass(frozen=True)
 class Experiment:
     """One generator on one subject."""
@@ -91,13 +95,12 @@ def read_study(
             table = {"seed": shared["seed"]} | table
     study = {key: value for key, value in overrides.items() if key in of_study} | study
     overrides = {key: value for key, value in overrides.items() if key not in of_study}
-    plan = Study.parse(table | study)
-    if not (plan.subjects and plan.generators):
-        raise BadInput("A study needs at least one subject and one generator.")
 
     setups, experiments = [], []
-    for index, entry in enumerate(plan.subjects):
+    for index, entry in enumerate(_parsed(table | study).subjects):
         name, own = _subject(entry, folder)
+        of_subject = {key: own.pop(key) for key in _OF_SUBJECT if key in own}
+        plan = _parsed(table | of_subject | study)
         settings = reading.override(
             reading.merged(reading.anchored(plan.settings, folder), own), overrides
         )
@@ -131,6 +134,13 @@ def ignored_settings(overrides: RawSettings) -> list[str]:
 def slug(name: str) -> str:
     """`name` in a form that suits a folder."""
     return re.sub(r"[^\w.=-]+", "-", name).strip(".-")[:80].lower() or "unnamed"
+
+
+def _parsed(table: RawSettings) -> Study:
+    plan = Study.parse(table)
+    if not (plan.subjects and plan.generators):
+        raise BadInput("A study needs at least one subject and one generator.")
+    return plan
 
 
 def _subject(entry: Any, folder: Path) -> tuple[str | None, RawSettings]:

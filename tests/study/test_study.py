@@ -163,6 +163,8 @@ def test_an_interrupted_and_then_grown_study_equals_an_undisturbed_one(study):
         ("subjects = ['cartpole']\ngenerators = ['ptr']", "Did you mean 'prt'"),
         ("subjects = ['cartpole']\ngenerators = ['prt', 'prt']", "twice"),
         ("subjects = ['cartpole']\ngenerators = ['prt:max_steps=3']", "cannot set 'max_steps'"),
+        ("subjects = [{ subject = 'cartpole', generators = [] }]", "at least one"),
+        ("subjects = [{ subject = 'cartpole', repeats = -1 }]", "'repeats' cannot be -1"),
         ("subjects = [3]", "must be a name"),
         ("generators = ['prt']", "'subjects' is missing"),
     ],
@@ -171,6 +173,18 @@ def test_a_mistake_in_a_study_is_named(tmp_path, text, message):
     (tmp_path / "s.toml").write_text(text)
     with pytest.raises(BadInput, match=message):
         read_study(str(tmp_path / "s.toml"), {}, {})
+
+
+def test_a_subject_may_have_its_own_extent_and_generators_and_flags_beat_those(tmp_path):
+    own = "subject = 'mountain-car', repeats = 3, generators = ['corners', 'prt:repeats=2']"
+    (tmp_path / "s.toml").write_text(f"repeats = 9\nsubjects = [{{ {own} }}, 'cartpole']")
+
+    def planned(**flags):
+        _, experiments = read_study(str(tmp_path / "s.toml"), flags, {})
+        return [(e.setup.campaign.generator, e.extent.repeats) for e in experiments]
+
+    assert planned() == [("corners", 3), ("prt", 2), ("prt", 9), ("random", 9)]
+    assert planned(repeats=5, generators=["sobol"]) == [("sobol", 5)] * 2
 
 
 @pytest.mark.parametrize(
