@@ -6,9 +6,9 @@ Every generator searches subjects whose verdict is a formula of a few known dime
 each with other seeds. Nothing is simulated, and Ray is not used.
 """
 
+import hashlib
 import itertools
 import sys
-import zlib
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -38,7 +38,8 @@ class Formula(NamedTuple):
 
 def chance(x: np.ndarray) -> float:
     """A uniform number that no dimension says anything about."""
-    return zlib.crc32(x.tobytes()) / 2**32
+    # A checksum such as CRC is linear, so on corners it is a parity of the dimensions.
+    return int.from_bytes(hashlib.sha256(x.tobytes()).digest()[:4]) / 2**32
 
 
 FORMULAS = {
