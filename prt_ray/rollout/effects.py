@@ -27,6 +27,8 @@ MOST_CHOICES = 8
 NUDGE, NUDGED_STEPS = 1e-9, 4
 NEARLY = 1e-3
 """A nudge that changes an observation by this much has switched something on."""
+ROUNDED_TRIALS, BEYOND_ROUNDING = 8, 10
+"""It must also do this many times more than rounding errors did, in any of these trials."""
 
 
 class Trace(NamedTuple):
@@ -38,6 +40,13 @@ class Trace(NamedTuple):
     def is_same_as(self, other: "Trace") -> bool:
         is_seen_alike = np.array_equal(self.observations, other.observations, equal_nan=True)
         return is_seen_alike and self.rewards == other.rewards
+
+    def gap_to(self, other: "Trace") -> float:
+        """The largest difference in an observation, as a share of its size if that is over 1."""
+        if self.observations.shape != other.observations.shape:
+            return np.inf
+        own, theirs = np.nan_to_num([self.observations, other.observations])
+        return float((abs(own - theirs) / (1 + abs(theirs))).max())
 
 
 def effect_notes(loaded: LoadedSetup, cases: list[list[float]]) -> list[str]:
@@ -122,13 +131,24 @@ class _Trials:
         with closing(CaseEnv(self._loaded)) as env:
             conditions = start.without(known - {key}).changed({key: nudged})
             near = self._trace(env, conditions, len(usual.actions), usual.actions)
-        pair = usual.observations, near.observations
-        if pair[0].shape != pair[1].shape or not np.allclose(*pair, NEARLY, NEARLY, True):
+        gap = usual.gap_to(near)
+        if gap > NEARLY and gap > BEYOND_ROUNDING * self._touchiness(start.without(known), usual):
             yield (
                 f"vary.{key} does more than it says: a value next to its nominal one, "
                 f"{variable.nominal:g}, already changes the first steps. Failures may come from "
                 "that jump, and not from the size of the change. Check how the environment uses it."
             )
+
+    def _touchiness(self, conditions: Conditions, usual: Trace) -> float:
+        """The gap that rounding errors in the actions make, which a rough solver inflates."""
+        if np.asarray(usual.actions).dtype.kind != "f":
+            return 0.0
+        random, gaps = np.random.default_rng(0), []
+        with closing(CaseEnv(self._loaded)) as env:
+            for _ in range(ROUNDED_TRIALS):
+                actions = [_rounded_otherwise(action, random) for action in usual.actions]
+                gaps.append(usual.gap_to(self._trace(env, conditions, len(actions), actions)))
+        return max(gaps)
 
     def shared_seed(self) -> Iterator[str]:
         """A note if all cases have one seed, and another would give other episodes."""
@@ -214,6 +234,12 @@ def _across(dimension: Dimension) -> list[Any]:
         return list(dimension.choices[:MOST_CHOICES])
     values = dimension.from_unit(np.linspace(0, 1, 3 if isinstance(dimension, Seed) else 5))
     return list(dict.fromkeys(map(dimension.decode, values.tolist())))
+
+
+def _rounded_otherwise(action: Any, random: np.random.Generator) -> np.ndarray:
+    """`action` moved towards zero by a few of a float32's last bits."""
+    action = np.asarray(action)
+    return (action * (1 - 1e-6 * random.random(action.shape))).astype(action.dtype)
 
 
 def _is_real(variable: Variable) -> bool:

@@ -4,7 +4,7 @@ import gymnasium as gym
 import pytest
 import robot_kit
 from in_process import stored_run
-from support import ODD_ENVS, TOYS, loaded_setup, odd_env
+from support import ODD_ENVS, ROOT, TOYS, loaded_setup, odd_env, published_robot
 
 from prt_ray.rollout.case_env import CaseEnv
 from prt_ray.rollout.self_check import self_check
@@ -60,6 +60,11 @@ def test_an_argument_without_effect_is_named(arguments, words):
 
 def test_an_argument_that_jumps_beside_its_nominal_value_is_named():
     assert any("switch does more than it says" in note for note in tunable(switch=[0.0, 1.0]))
+
+
+def test_a_solver_that_inflates_rounding_errors_is_no_jump(reference):
+    model, policy = map(str, published_robot("g1"))
+    assert notes(str(ROOT / "configs/robots/g1.toml"), agent=policy, robot={"model": model}) == []
 
 
 def test_friction_is_named_where_no_contact_has_any(tmp_path):
