@@ -95,7 +95,7 @@ class CampaignTask:
         """Keep in the manifest what the workers found."""
         manifest = self.writer.run.manifest
         mixed = [f"Results may differ between machines: {cause}." for cause in update.mixed]
-        notices = list(dict.fromkeys([*manifest.notices, *update.notices, *mixed]))
+        notices = list(dict.fromkeys([*manifest.notices, *self._own_notices(update), *mixed]))
         if update.findings and not manifest.canary:
             found = update.findings[self._setup_index]
             self.writer.note(
@@ -109,6 +109,14 @@ class CampaignTask:
         self.writer.note(
             notices=notices, mixed=list(dict.fromkeys([*manifest.mixed, *update.mixed]))
         )
+
+    def _own_notices(self, update: Update) -> list[str]:
+        """Without what the workers found only in a study's other subjects."""
+        if not update.findings:
+            return update.notices
+        others = {notice for found in update.findings for notice in found.notices}
+        others -= set(update.findings[self._setup_index].notices)
+        return [notice for notice in update.notices if notice not in others]
 
 
 def _open_source(

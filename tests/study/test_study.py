@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from in_process import PUZZLES, stored_run
-from support import ROOT, TOYS, cli, results, start, wait_for
+from support import ROOT, TOYS, cli, odd_env, results, start, wait_for
 
 from prt_ray import BadInput
+from prt_ray.store.run import Run
 from prt_ray.study.coverage import cells_covered
 from prt_ray.study.folder import StudyFolder
 from prt_ray.study.plan import read_study
@@ -193,6 +194,19 @@ def test_a_subject_may_have_its_own_extent_and_generators_and_flags_beat_those(t
 def test_each_shipped_study_loads(config):
     setups, experiments = read_study(str(config), {}, {})
     assert len(experiments) > len(setups) > 0
+
+
+def test_a_note_on_one_subject_is_not_put_on_another(tmp_path):
+    shared = odd_env("Tunable", "balance") | {"fail_when": "terminated"}
+    (tmp_path / "two.toml").write_text(
+        'generators = ["random"]\nrepeats = 1\nbudget = 2\nsurveys = 0\n'
+        'subjects = [{ name = "idle", vary.env_args.unused = [0.5, 2.0] }, { name = "plain" }]\n'
+        "[settings]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in shared.items())
+    )
+    cli("study", "two.toml", "--workers", 1, "--out", "out", cwd=tmp_path)
+    runs = [Run(str(folder)) for folder in sorted(tmp_path.glob("out/runs/*/random/repeat-0"))]
+    noted = ["no effect" in " ".join(run.manifest.notices) for run in runs]
+    assert noted == ["idle" in str(run) for run in runs] and sum(noted) == 1 < len(runs)
 
 
 def test_a_subject_that_is_added_does_not_free_the_others_from_their_canary(tmp_path):
