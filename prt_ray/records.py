@@ -19,6 +19,9 @@ class Case(NamedTuple):
     generation_s: float = 0.0
     weight: float | None = None
     """What a failure here adds to the rate, if the generator estimates one from this case."""
+    unmeasured: int | None = None
+    """An earlier failure whose share of the rate was not measured when this case was drawn.
+    Without one, it is this case's own id if a failure here would be such a one."""
 
 
 class Outcome(NamedTuple):

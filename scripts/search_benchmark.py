@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import planted_regions
 from scipy.special import ndtri
 
 from prt_ray.campaign.reading import read_campaign
@@ -18,6 +19,7 @@ from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain, Real
 from prt_ray.generators import default_lag, sources
 from prt_ray.records import FAIL, PASS, Outcome
+from prt_ray.store.manifest import FORMAT_VERSION, Manifest
 from prt_ray.store.rate import BoxCounts, Rate, rate_interval, rate_of
 
 HUMANOID_STEPS = 170
@@ -38,6 +40,7 @@ class Played(NamedTuple):
     verdicts: np.ndarray
     distances: np.ndarray
     weights: np.ndarray
+    unmeasured: np.ndarray
 
     def nearest(self, cases: int) -> float:
         return self.distances[:cases][self.verdicts[:cases] == FAIL].min(initial=np.inf)
@@ -47,26 +50,32 @@ class Played(NamedTuple):
         weights = np.nan_to_num(self.weights) * (self.verdicts == FAIL)
         return weights.cumsum() ** 2 / (weights**2).cumsum().clip(1e-300)
 
-    def rate(self) -> Rate:
+    def rate(self, campaign: Campaign) -> Rate:
         counts, cases = BoxCounts(), len(self.verdicts)
         counts.add(np.arange(cases), *self)
-        campaign = Campaign(generator="importance", cases=cases).to_json()
-        rate, _ = rate_of(counts, cases, {"campaign": campaign, "domain": [{"kind": "Real"}]})
+        manifest = Manifest.model_construct(
+            format_version=FORMAT_VERSION,
+            campaign=campaign.to_json() | {"cases": cases},
+            domain=[{"kind": "Real"}],
+        )
+        rate, _ = rate_of(counts, cases, manifest)
         assert rate
         return rate
 
 
+def campaign_of(generator: str, seed: int, lag: int | None, follow_up: bool = True) -> Campaign:
+    lag = lag or default_lag(generator)
+    return Campaign(generator=generator, seed=seed, lag=lag, follow_up=follow_up)
+
+
 def run(
     problem: Problem,
-    generator: str,
+    campaign: Campaign,
     cases: int,
-    seed: int,
-    lag: int | None,
     is_enough: Callable[[Played], bool] = lambda played: False,
 ) -> Played:
-    campaign = Campaign(generator=generator, seed=seed, lag=lag or default_lag(generator))
     source = sources.generated(campaign, problem.domain, None, sources.History())
-    verdicts, distances, weights = [], [], []
+    verdicts, distances, weights, unmeasured = [], [], [], []
     while source.next_id < cases:
         batch = source.take(min(campaign.lag, cases - source.next_id))
         values = np.array([case.values for case in batch])
@@ -75,7 +84,9 @@ def run(
             verdicts.append(outcome.verdict)
         distances += problem.domain.distances(values).tolist()
         weights += [case.weight for case in batch]
-        played = Played(np.array(verdicts), np.array(distances), np.array(weights, float))
+        unmeasured += [case.unmeasured for case in batch]
+        numbers = (np.array(column, float) for column in (distances, weights, unmeasured))
+        played = Played(np.array(verdicts), *numbers)
         if is_enough(played):
             break
     return played
@@ -154,7 +165,8 @@ def nearest_planted(shape: str, options: Any) -> None:
     ratios, cases = [], options.cases or 2000
     for seed in options.seeds(10):
         problem, truth = planted(shape, seed)
-        ratios.append(run(problem, "nearest", cases, seed, options.lag).nearest(cases) / truth)
+        played = run(problem, campaign_of("nearest", seed, options.lag), cases)
+        ratios.append(played.nearest(cases) / truth)
     found = f"median {np.median(ratios):.3f}, worst {max(ratios):.3f} of {len(ratios)}"
     row(f"nearest, {shape}, {cases:,} cases", f"{found} × the truth", "1.1", max(ratios) <= 1.1)
 
@@ -163,7 +175,7 @@ def nearest_humanoid(options: Any) -> None:
     problem, cases = agent("humanoid", max_steps=HUMANOID_STEPS, widen=4), options.cases or 3000
     runs = []
     for seed in options.seeds(5):
-        runs.append(run(problem, "nearest", cases, seed, options.lag))
+        runs.append(run(problem, campaign_of("nearest", seed, options.lag), cases))
         print(
             f"seed {seed}:",
             *(f"{runs[-1].nearest(n):.3f}" for n in range(500, cases + 1, 500)),
@@ -176,15 +188,50 @@ def nearest_humanoid(options: Any) -> None:
             row(f"nearest, Humanoid, {played:,} cases", found, str(target), median <= target)
 
 
+def rate_at(problem: Problem, cases: int, seed: int, options: Any) -> Rate:
+    campaign = campaign_of("importance", seed, options.lag, not options.earlier)
+    rate = run(problem, campaign, options.cases or cases).rate(campaign)
+    if options.verbose:
+        print(f"seed {seed}: {rate}", flush=True)
+    return rate
+
+
 def rates_of(
     problem: Problem, cases: int, runs: int, options: Any
 ) -> tuple[list[Rate], np.ndarray]:
-    rates = []
-    for seed in options.seeds(runs):
-        rates.append(run(problem, "importance", options.cases or cases, seed, options.lag).rate())
-        if options.verbose:
-            print(f"seed {seed}: {rates[-1]}", flush=True)
+    rates = [rate_at(problem, cases, seed, options) for seed in options.seeds(runs)]
     return rates, np.array([rate.estimate for rate in rates])
+
+
+def false_alarms(name: str, rates: list[Rate]) -> None:
+    marked = sum(rate.suspect for rate in rates)
+    row(f"suspect, {name}", f"{marked} of {len(rates)}", "10%", marked <= 0.1 * len(rates))
+
+
+def importance_regions(shapes: list[str], options: Any) -> None:
+    """For each shape and for all: how often the rate is honest, and how often it is right."""
+
+    def show(name: str, runs: list[tuple[Rate, float]]) -> None:
+        covered = sum(rate.low <= truth <= rate.high for rate, truth in runs)
+        honest = sum(rate.low <= truth <= rate.high or rate.suspect for rate, truth in runs)
+        near = sum(truth / 1.3 <= rate.estimate <= truth * 1.3 for rate, truth in runs)
+        found = (
+            f"of {len(runs)} runs, {covered} cover, {sum(rate.suspect for rate, _ in runs)} are "
+            f"suspect, {honest} do either, and {near} are within a factor of 1.3"
+        )
+        is_met = honest >= 0.9 * len(runs) and near >= 0.7 * len(runs)
+        row(f"importance, {name}", found, "90% either, 70% within", is_met)
+
+    runs = []
+    for shape in shapes:
+        seeds = options.seeds(10)
+        for seed in seeds:
+            planted = planted_regions.plant(shape, seed)
+            problem = formula(planted.margin, planted.dimensions)
+            runs.append((rate_at(problem, 10_000, seed, options), planted.rate))
+        show(shape.replace("-", " "), runs[-len(seeds) :])
+    if len(shapes) > 1:
+        show("all planted regions", runs)
 
 
 def importance_formula(margin: Any, dimensions: int, truth: float, options: Any) -> None:
@@ -195,6 +242,7 @@ def importance_formula(margin: Any, dimensions: int, truth: float, options: Any)
     found = f"{near} of {runs} within a factor of 1.5; error {error:.1%}"
     row(f"importance, {name}", found, "9 of 10", near >= 0.9 * runs)
     coverage(name, rates, truth)
+    false_alarms(name, rates)
 
 
 def importance_scattered(options: Any) -> None:
@@ -205,6 +253,7 @@ def importance_scattered(options: Any) -> None:
     found = f"{ratio:.2f} × uniform's error; bias {bias:+.1%} ± {spread:.1%}; {len(rates)} runs"
     row("importance, scattered", found, "1.5, unbiased", ratio <= 1.5 and abs(bias) < 3 * spread)
     coverage("scattered", rates, truth)
+    false_alarms("scattered", rates)
 
 
 def importance_paper(subject: str, options: Any) -> None:
@@ -222,22 +271,28 @@ def importance_paper(subject: str, options: Any) -> None:
     found += f", published {low:.2e} to {high:.2e}"
     row(f"importance, {subject}", found, f"{target:.1%}", error <= target and low <= mean <= high)
     coverage(f"{subject}, of the runs' mean", rates, mean)
+    false_alarms(subject, rates)
 
 
 def importance_humanoid(options: Any) -> None:
     settings = {"width": options.width, "widen": options.widen}
     problem = agent("humanoid", max_steps=HUMANOID_STEPS, **settings)
-    rates, estimates = rates_of(problem, 2000, 10, options)
-    error = estimates.std(ddof=1) / estimates.mean() if len(rates) > 1 else np.nan
-    found = f"error {error:.0%} over {len(rates)} runs; mean {estimates.mean():.2e}"
-    row(f"importance, Humanoid at ±{options.width}", found, "20%", error <= 0.2)
+    (low, high), rates = rate_interval(*options.uniform), rates_of(problem, 20_000, 3, options)[0]
+    honest = sum((rate.low <= high and low <= rate.high) or rate.suspect for rate in rates)
+    inside = sum(low <= rate.estimate <= high for rate in rates)
+    found = (
+        f"of {len(rates)} runs, {honest} reach {low:.2e} to {high:.2e} or are suspect, "
+        f"and {inside} estimates lie inside it"
+    )
+    is_met = honest == len(rates) and 3 * inside >= 2 * len(rates)
+    row(f"importance, Humanoid at ±{options.width}", found, "all, and two thirds", is_met)
 
 
 def uniform_humanoid(options: Any) -> None:
     """Not a target: the rate that `humanoid-rate` must agree with at the same width."""
     problem, falls = agent("humanoid", max_steps=HUMANOID_STEPS, width=options.width), 0
     for blocks, seed in enumerate(options.seeds(20), 1):
-        falls += int((run(problem, "random", 500, seed, 500).verdicts == FAIL).sum())
+        falls += int((run(problem, campaign_of("random", seed, 500), 500).verdicts == FAIL).sum())
         low, high = rate_interval(falls, 500 * blocks)
         print(
             f"uniform at ±{options.width}: {falls} of {500 * blocks:,}, {low:.2e} to {high:.2e}",
@@ -273,7 +328,9 @@ def lags(options: Any) -> None:
 
 
 def cases_until(reached: Any, problem: Problem, generator: str, seed: int, lag: int) -> float:
-    played = run(problem, generator, 10_000, seed, lag, lambda played: reached(played).any())
+    played = run(
+        problem, campaign_of(generator, seed, lag), 10_000, lambda so_far: reached(so_far).any()
+    )
     return reached(played).argmax() + 1 if reached(played).any() else np.inf
 
 
@@ -288,6 +345,8 @@ ROWS: dict[str, Callable[[Any], None]] = {
     "humanoid-nearest": nearest_humanoid,
     **{name: partial(importance_formula, *known) for name, known in FORMULAS.items()},
     "scattered": importance_scattered,
+    "regions": partial(importance_regions, list(planted_regions.SHAPES)),
+    **{shape: partial(importance_regions, [shape]) for shape in planted_regions.SHAPES},
     **{subject: partial(importance_paper, subject) for subject in PAPER},
     "lag": lags,
     "humanoid-rate": importance_humanoid,
@@ -303,6 +362,15 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1000, help="of the first run")
     parser.add_argument("--width", type=float, default=0.022, help="of Humanoid, for its rate")
     parser.add_argument("--widen", type=float, default=3, help="for Humanoid's rate")
+    parser.add_argument(
+        "--uniform",
+        type=int,
+        nargs=2,
+        default=(37, 130_000),
+        metavar=("FALLS", "CASES"),
+        help="what uniform cases gave on Humanoid at that width",
+    )
+    parser.add_argument("--earlier", action="store_true", help="importance with follow_up = false")
     parser.add_argument("--paper-agents", type=Path, help="a folder with the paper's checkpoints")
     parser.add_argument("--verbose", action="store_true", help="print each run's rate")
     given = parser.parse_args()
@@ -310,5 +378,5 @@ if __name__ == "__main__":
         parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(ROWS)}.")
     given.seeds = lambda runs: range(given.seed, given.seed + (given.runs or runs))
     print("| row | found | target | |\n| --- | --- | --- | --- |")
-    for chosen in given.names or ROWS:
+    for chosen in given.names or [name for name in ROWS if name not in planted_regions.SHAPES]:
         ROWS[chosen](given)

@@ -16,6 +16,8 @@ class Played(NamedTuple):
     verdicts: np.ndarray
     distances: np.ndarray
     weights: np.ndarray
+    unmeasured: list
+    """The failure that each case names, or None."""
 
     @property
     def nearest(self):
@@ -48,4 +50,5 @@ def play(generator, domain, margin, cases, shows_margin=False, is_valid=None, **
     values = np.array([case.values for case, _ in rows])
     verdicts = np.array([outcome.verdict for _, outcome in rows])
     weights = np.array([case.weight for case, _ in rows], float)
-    return Played(values, verdicts, domain.distances(values), weights)
+    unmeasured = [case.unmeasured for case, _ in rows]
+    return Played(values, verdicts, domain.distances(values), weights, unmeasured)

@@ -65,6 +65,10 @@ class Triangle(Corner):
         return case["a"] >= case["b"]
 
 
+class Wide(Corner):
+    domain = {f"x{i}": Real(0, 1) for i in range(16)}
+
+
 class Impossible(Corner):
     def is_valid(self, case):
         return False

@@ -177,6 +177,8 @@ class Campaign(Settings):
     lag: Annotated[Count, Field(le=limits.LAG), Role.SEARCH | Role.METHOD] = 8
     """How many cases a generator that learns may run ahead of its results. For nearest and
     importance the default is 128."""
+    follow_up: Annotated[bool, Role.SEARCH | Role.METHOD] = True
+    """importance follows up each failure that it cannot explain. Release 0.2.0's runs do not."""
     warmup: Annotated[Count, Field(le=100_000), Role.SEARCH | Role.METHOD] = 2000
     """The number of passing cases that the fuzzers start from."""
     from_file: Annotated[str | None, Role.SEARCH | Role.FILE] = None

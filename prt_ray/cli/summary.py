@@ -94,6 +94,7 @@ def next_steps(status: Status, address: str | None) -> list[str]:
         is_sought = status.widen or status.generator == "nearest"
         shown = status.nearest_failure["case_id"] if is_sought else status.first_failure
         return [
+            *_unmeasured(status),
             "Next, find the cause:",
             f"  {commands.replay(run, shown, 'failure.mp4')}",
             f"  {commands.triage(run, address)}",
@@ -130,6 +131,16 @@ def _ways_to_look_further(status: Status, cases: int | None, address: str | None
     if status.wider_box and not status.widen:
         ways["search a wider box"] = commands.relaunch(run, status.wider_box, address=address)
     return ways
+
+
+def _unmeasured(status: Status) -> list[str]:
+    case_id = status.rate_basis.unmeasured_case if status.rate_basis else None
+    if case_id is None:
+        return []
+    return [
+        "Watch a failure that the rate may leave out:",
+        f"  {commands.replay(status.run, case_id, 'unmeasured.mp4')}",
+    ]
 
 
 def _shortening(status: Status, address: str | None) -> list[str]:

@@ -18,6 +18,8 @@ if TYPE_CHECKING:  # The command line reads METHODS for its help, and must start
 
 UNIFORM_EVERY = 5
 """Under `importance`, a case is uniform in the box if this divides its `case_id`."""
+MOST_WEIGHT_SHARE = 0.2
+"""A place is not measured if one failure there would add more than this share to the estimate."""
 
 
 class Method(NamedTuple):
@@ -41,7 +43,7 @@ METHODS = {
     "corners": Method("corners", "Corners", uses_prt=True),
     "guided": Method("guided", "Guided", learns=True, uses_prt=True),
     "nearest": Method("nearest", "Nearest", learns=True, lag=128),
-    "importance": Method("importance", "Importance", learns=True, lag=128),
+    "importance": Method("importance", "importance", learns=True, lag=128),
     "random": Method("uniform", "Uniform"),
     "sobol": Method("sobol", "Sobol"),
     "mdpfuzz": Method("baselines.mdpfuzz", "MdpFuzz", learns=True),

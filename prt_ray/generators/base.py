@@ -49,6 +49,8 @@ class Proposal(NamedTuple):
     """Anything that the learner wants back with the result."""
     weight: float | None = None
     """For a failure rate: the density of uniform cases at the point, over the learner's own."""
+    unmeasured: int | None = None
+    """As in `Case`."""
 
 
 class Learner(ABC):

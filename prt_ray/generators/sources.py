@@ -189,9 +189,8 @@ class LearningSource(_GeneratedSource):
             point = self._seeds.added_to(proposal.point[None])[0]
             values = self._domain.from_unit(point).tolist()
             spent_s = time.thread_time() - started
-            if case := self._admit(
-                point.tolist(), values, proposal.warmup, spent_s, proposal.weight
-            ):
+            facts = proposal.warmup, spent_s, proposal.weight, proposal.unmeasured
+            if case := self._admit(point.tolist(), values, *facts):
                 self._pending.append(proposal)
                 return case
             self._learner.reject()

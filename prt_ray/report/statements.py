@@ -54,6 +54,8 @@ def about_rate(status: Status) -> list[str]:
         + ", with errors and time-outs counted as failures" * bool(basis.unjudged)
         + ".",
     ]
+    if rate.suspect:
+        said.insert(1, _why_suspect(basis))
     said += _uncounted_failures(status, basis)
     if basis.weighted_cases:
         if basis.effective_failures < FEWEST_FAILURES:
@@ -62,13 +64,31 @@ def about_rate(status: Status) -> list[str]:
                 f"{basis.effective_failures:.0f}), so it and its interval may be far off. "
                 "Play more cases."
             )
-        said.append("The estimate is too low if the search has missed a region of failures.")
+        said.append(
+            "The estimate covers only the regions of failures that were found. Only the "
+            "guaranteed bound limits the rest."
+        )
     elif status.generator == "importance" and basis.uniform_cases < status.in_box["cases"]:
         said.append(
             "Too few failures were found for importance sampling to begin, so the estimate rests "
             "on the uniform cases alone. Play more cases."
         )
     return said
+
+
+def _why_suspect(basis: RateBasis) -> str:
+    if basis.unmeasured_case is None:
+        return (
+            "This rate is suspect: the run used the method of prt-ray 0.2.0, which can meet a "
+            "region of failures and leave it out. A launch with a new --seed checks for that."
+        )
+    said = (
+        "This rate is suspect: the run met failures whose share of it could not be measured, such "
+        f"as case {basis.unmeasured_case}."
+    )
+    return (
+        f"{said} The true rate may lie well above the interval." if basis.weighted_cases else said
+    )
 
 
 def _uncounted_failures(status: Status, basis: RateBasis) -> list[str]:

@@ -91,7 +91,9 @@ class Manifest(BaseModel):
 
 def settings_of_format(version: int) -> dict[str, Any]:
     """The settings that make this release play as the one that wrote that format did."""
-    return {"behave_as": "0.1.0"} if version == 1 else {}
+    if version == 1:
+        return {"behave_as": "0.1.0"}
+    return {"follow_up": False} if version == 2 else {}
 
 
 def settings_checksum(campaign: Mapping[str, Any], domain: list[dict[str, Any]]) -> str:

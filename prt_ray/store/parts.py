@@ -44,6 +44,7 @@ def results_table(rows: Sequence[Row], domain: Domain, campaign: Mapping[str, An
             **dict(zip(domain.columns, values.T, strict=True)),
             "distance": domain.distances(values),
             "weight": pa.array([case.weight for case, _ in rows], pa.float64()),
+            "unmeasured": pa.array([case.unmeasured for case, _ in rows], pa.int64()),
             "warmup": pa.array([case.warmup for case, _ in rows], pa.bool_()),
             "duration_s": outcomes("duration_s", pa.float64()),
             # UTC, with no zone attached: DuckDB's Python client needs pytz for a zoned one.

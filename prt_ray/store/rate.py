@@ -1,10 +1,10 @@
 """The failure rate under uniform cases of the box, from sums that are kept as results come."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prt_ray.generators import UNIFORM_EVERY, rate_method
+from prt_ray.generators import MOST_WEIGHT_SHARE, UNIFORM_EVERY, rate_method
 from prt_ray.records import FAIL, PASS
 from prt_ray.store.manifest import Manifest
 
@@ -30,11 +30,20 @@ class BoxCounts:
     squared_weight: float = 0.0
     largest_weight: float = 0.0
     unjudged_weight: float = 0.0
+    unmeasured: int | None = None
+    """The failure that was last named as unmeasured."""
+    named_by: int = 0
+    """The row that named it."""
 
     def add(
-        self, ids: np.ndarray, verdicts: np.ndarray, distances: np.ndarray, weights: np.ndarray
+        self,
+        ids: np.ndarray,
+        verdicts: np.ndarray,
+        distances: np.ndarray,
+        weights: np.ndarray,
+        unmeasured: np.ndarray,
     ) -> None:
-        """Add the next rows. A row with no weight has NaN."""
+        """Add the next rows. NaN stands for null."""
         failed = verdicts == FAIL
         unjudged = ~failed & (verdicts != PASS)
         inside, fifth, weighted = distances <= 1, ids % UNIFORM_EVERY == 0, ~np.isnan(weights)
@@ -50,6 +59,9 @@ class BoxCounts:
         self.squared_weight = plus_in_order(self.squared_weight, failing**2)
         self.largest_weight = float(failing.max(initial=self.largest_weight))
         self.unjudged_weight = plus_in_order(self.unjudged_weight, weights[weighted & unjudged])
+        naming = np.flatnonzero((unmeasured < ids) | ((unmeasured == ids) & failed))
+        if len(naming):
+            self.unmeasured, self.named_by = int(unmeasured[naming[-1]]), int(ids[naming[-1]])
 
 
 @dataclass(frozen=True)
@@ -63,6 +75,8 @@ class Rate:
     """Whether the 95% interval from `low` to `high` is exact, and not approximate."""
     guaranteed_high: float
     """A 95% upper bound that rests on uniform cases alone, and counts unjudged ones as failures."""
+    suspect: bool = False
+    """Whether the run met failures whose share of the rate it could not measure."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +89,8 @@ class RateBasis:
     """How many failures of equal weight would give an estimate as precise."""
     unjudged: int
     among_valid: bool
+    unmeasured_case: int | None = None
+    """One of the failures that make the rate suspect, if the run has checked for them."""
 
 
 def rate_of(
@@ -96,16 +112,27 @@ def rate_of(
     if cases == unjudged:
         return None, None
     bound = upper_bound(failures + unjudged, cases)
+    # The generator has not heard the results of the last `lag` rows, so those speak for themselves.
+    unmeasured = counts.unmeasured if counts.named_by >= played - campaign.lag else None
     if method == "weighted" and counts.weighted_cases:
         effective = counts.weight**2 / counts.squared_weight if counts.squared_weight else 0.0
-        basis = RateBasis(cases, counts.weighted_cases, effective, counts.unjudged, among_valid)
-        return _weighted(counts, bound, among_valid), basis
+        basis = RateBasis(
+            cases, counts.weighted_cases, effective, counts.unjudged, among_valid, unmeasured
+        )
+        # No weight passes UNIFORM_EVERY, so a large enough sum needs no check.
+        is_unchecked = not campaign.follow_up and MOST_WEIGHT_SHARE * counts.weight < UNIFORM_EVERY
+        suspect = unmeasured is not None or is_unchecked
+        return replace(_weighted(counts, bound, among_valid), suspect=suspect), basis
     stopped_at_failure = is_cut_short and failures == campaign.max_failures
     interval = rate_interval(failures, cases - unjudged, stopped_at_failure)
     # Where a clock or a person ended the run, its size may depend on its results.
     is_exact = stopped_at_failure or played == campaign.cases
-    rate = Rate(failures / (cases - unjudged), *interval, is_exact, bound)
-    return rate, RateBasis(cases, 0, failures, unjudged, among_valid)
+    # Uniform cases measure every region, but an estimate of 0 leaves out what was met.
+    suspect = bool(counts.failures and not failures)
+    rate = Rate(failures / (cases - unjudged), *interval, is_exact, bound, suspect)
+    return rate, RateBasis(
+        cases, 0, failures, unjudged, among_valid, unmeasured if suspect else None
+    )
 
 
 def rate_interval(

@@ -67,6 +67,7 @@ class Tally:
             np.array([outcome.verdict for _, outcome in rows], str),
             domain.distances(np.array([case.values for case, _ in rows]).reshape(-1, len(domain))),
             np.array([case.weight for case, _ in rows], float),
+            np.array([case.unmeasured for case, _ in rows], float),
         )
         if nearest is not None:
             self.nearest_values = list(rows[nearest][0].values)
@@ -80,10 +81,10 @@ class Tally:
                 self._note(in_brief(case.case_id, outcome))
 
     def _add_places(
-        self, ids: np.ndarray, verdicts: np.ndarray, distances: np.ndarray, weights: np.ndarray
+        self, ids: np.ndarray, verdicts: np.ndarray, distances: np.ndarray, *for_rate: np.ndarray
     ) -> int | None:
         """Count the next rows towards the rate. Returns the row of a new nearest failure."""
-        self.box.add(ids, verdicts, distances, weights)
+        self.box.add(ids, verdicts, distances, *for_rate)
         if not len(failures := np.flatnonzero(verdicts == FAIL)):
             return None
         row = int(failures[distances[failures].argmin()])
@@ -142,24 +143,32 @@ class Tally:
 
 
 def place_columns(run: Run) -> list[str]:
-    """The columns that `places` needs. A run that began before `widen` existed has no distance."""
-    is_stored = "widen" in run.manifest.campaign
-    return ["case_id", "verdict", *(["distance", "weight"] if is_stored else run.domain.columns)]
+    """The columns that `places` needs. A run lacks those that are younger than its settings."""
+    campaign = run.manifest.campaign
+    columns = ["distance", "weight"] if "widen" in campaign else run.domain.columns
+    return ["case_id", "verdict", *columns, *(["unmeasured"] if "follow_up" in campaign else [])]
 
 
 def places(table: pa.Table, domain: Domain) -> list[np.ndarray]:
-    """The ids, verdicts, distances and weights of stored rows."""
-    verdicts = table["verdict"].to_pylist()
-    known, weights = (
-        [_numbers(table["case_id"]), np.array(verdicts, str)],
-        np.full(len(table), np.nan),
-    )
-    if "distance" not in table.column_names:
-        cases = np.column_stack([_numbers(table[name]) for name in domain.columns])
-        return [*known, domain.distances(cases), weights]
-    if table["weight"].null_count < len(table):
-        weights = np.array(table["weight"].to_pylist(), float)
-    return [*known, _numbers(table["distance"]), weights]
+    """The ids, verdicts, distances, weights and unmeasured failures of stored rows."""
+    if "distance" in table.column_names:
+        distances = _numbers(table["distance"])
+    else:
+        distances = domain.distances(np.column_stack([_numbers(table[x]) for x in domain.columns]))
+    return [
+        _numbers(table["case_id"]),
+        np.array(table["verdict"].to_pylist(), str),
+        distances,
+        _optional(table, "weight"),
+        _optional(table, "unmeasured"),
+    ]
+
+
+def _optional(table: pa.Table, name: str) -> np.ndarray:
+    """A column that is mostly null or missing, with NaN for null."""
+    if name in table.column_names and table[name].null_count < len(table):
+        return np.array(table[name].to_pylist(), float)
+    return np.full(len(table), np.nan)
 
 
 def _numbers(column: pa.ChunkedArray) -> np.ndarray:

@@ -11,6 +11,7 @@ from prt_ray.errors import BadInput, RunHopeless
 from prt_ray.runtime.connection import Connection, warn_if_in_job_folder
 from prt_ray.setup import AGENT, Setup
 from prt_ray.store.folder import Folder
+from prt_ray.store.manifest import settings_of_format
 from prt_ray.store.run import ABORTED, FINISHED, STOPPED, Run
 from prt_ray.store.status import Status
 from prt_ray.store.writer import Writer, holds_run, new_folder, require_unused
@@ -128,7 +129,9 @@ def _require_same_campaign(run: Run, plan: Plan) -> Setup:
     """The setup of `plan`, which may differ from the run's only in what `resume` can change."""
     stored = run.setup()
     # Not `changed`, which would make every default, such as the lag, count as given.
-    campaign = plan.campaign.model_copy(update={"behave_as": stored.campaign.behave_as})
+    of_release = {"behave_as": stored.campaign.behave_as}
+    of_release |= settings_of_format(run.manifest.format_version)
+    campaign = plan.campaign.model_copy(update=of_release)
     wanted = replace(plan, campaign=campaign).gather(stored=stored.domain)[0]
     # Files count by their content and a box by its bounds, so paths may have changed.
     ignored = Campaign.with_role(Role.ADJUSTABLE | Role.FILE) | {"width"}

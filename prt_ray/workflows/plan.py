@@ -87,7 +87,7 @@ def campaign_from(source: str | None, overrides: Mapping[str, Any]) -> Plan:
     if "from_file" in given or not generators.rate_method(generator, any(run.domain.quantities)):
         table["max_rate"] = None  # These cases give no rate.
     if given & (SEARCH | BOX):
-        table["behave_as"] = None
+        table |= {"behave_as": None, "follow_up": True}  # New cases get today's methods.
         table["width"] = run.manifest.given.width if run.manifest.given else table["width"]
     if given & SEARCH or not given & BOX:
         table["from_file"] = None  # `_with_earlier_cases` lists them again if they are wanted

@@ -54,6 +54,38 @@ def test_it_estimates_a_rare_rate(margin, domain, shows_margin, truth):
     assert played.distances[weighted].max() <= 1
 
 
+def test_opposite_regions_in_many_dimensions_are_both_measured():
+    def margin(x):
+        return 3.4 - abs(x[:4].sum())
+
+    played = play("importance", box(24), margin, 4000, lag=32)
+    for side in (-1, 1):
+        one_side = played._replace(weights=played.weights * (side * played.values[:, 0] > 0))
+        mean, error = estimate(one_side)
+        assert abs(mean - 0.3**4 / 24) < 3.5 * error < mean / 2
+    assert played.unmeasured[-1] in (None, 3999)
+
+
+def test_a_lone_failure_is_followed_up_with_a_few_dimensions_drawn_anew():
+    lone = []
+
+    def margin(x):
+        if abs(x).max() < 0.95 and not lone:
+            lone.append(x)
+            return -1
+        return 1
+
+    played = play("importance", box(20), margin, 4000, lag=8)
+    kept = (abs(played.values - lone[0]) < 0.17).sum(axis=1)
+    assert 30 < ((kept > 14) & (kept < 20)).sum() < 200
+    assert set(played.unmeasured[-100:]) == set(np.flatnonzero(played.verdicts == FAIL))
+
+
+def test_a_case_names_itself_by_its_own_id_although_invalid_ones_were_drawn():
+    played = play("importance", box(8), lambda x: 1, 100, False, lambda case: case["x0"] > 0)
+    assert played.unmeasured == list(range(100))
+
+
 def test_every_fifth_case_is_uniform_among_valid_ones_and_the_rate_is_of_those():
     # Validity keeps a quarter of the box, and half of the failing corner.
     def is_valid(case):
@@ -86,6 +118,7 @@ def test_no_case_has_a_weight_until_a_failure_is_found(margin):
         densities.Histograms.alike(2, densities.TOWARDS_FACES),
         densities.Histograms.alike(2, densities.TOWARDS_CORNERS),
         densities.Kernels(np.array([[2.0, -1.0], [0.0, 0.5]]), np.array([0.3, 0.8])),
+        densities.Redraws(np.array([[0.99, 0.3], [0.5, 0.0]]), 0.08),
     ],
 )
 def test_each_density_is_that_of_its_own_draws(density):

@@ -2,8 +2,10 @@
 
 import json
 import math
+import zlib
 
 import duckdb
+import numpy as np
 import pytest
 import typer
 from formulas import rows_of
@@ -17,6 +19,7 @@ from prt_ray.generators.sources import History, generated
 from prt_ray.report.page import write_report
 from prt_ray.runtime.connection import Placement
 from prt_ray.store.folder import Folder
+from prt_ray.store.rate import BoxCounts, rate_of
 from prt_ray.store.run import FINISHED, Run
 from prt_ray.store.status import Activity, read_status, status_of
 from prt_ray.store.writer import Writer
@@ -34,8 +37,8 @@ def corner(edge):
 
 @pytest.fixture
 def store(tmp_path):
-    def store(margin, why="all cases", played=None, **settings):
-        setup = setup_of(f"{TOYS}:Corner", **TOY, **settings)
+    def store(margin, why="all cases", played=None, subject=f"{TOYS}:Corner", **settings):
+        setup = setup_of(subject, **TOY, **settings)
         source = generated(setup.campaign, setup.domain, None, History())
         writer = Writer.create(Folder(tmp_path / f"run{len(list(tmp_path.iterdir()))}"), setup)
         rows = rows_of(source, margin, played or setup.campaign.cases)
@@ -44,7 +47,7 @@ def store(tmp_path):
         writer.close(FINISHED, why)
         stored = read_status(Run(writer.run.folder))
         live = status_of(writer.run, FINISHED, writer.tally, Activity())
-        for key in ("rate", "nearest_failure", "in_box"):
+        for key in ("rate", "rate_basis", "nearest_failure", "in_box"):
             assert json.dumps(live.to_json()[key]) == json.dumps(stored.to_json()[key])
         return stored
 
@@ -81,8 +84,62 @@ def test_the_estimate_is_one_line_of_sql(store):
     assert stats.binom.cdf(uniform, 240, rate.guaranteed_high) == pytest.approx(0.05)
     said = summary(status, None, True)
     assert "approximate 95% interval" in said and "Too few" not in said
+    assert "covers only the regions of failures that were found" in said
+    assert not rate.suspect and "suspect" not in said
     write_report(Run(status.run))
     assert b"How the answer settled" in Run(status.run).folder.read("report.html")
+
+
+def test_a_faint_region_beside_a_sharp_one_makes_the_rate_suspect(store):
+    def is_sharp(x):
+        return x[:4].sum() > 3.85
+
+    def margin(x):
+        chance = 0.1 * np.exp(-12 * (x[0] + x[1] + x[2]))
+        return -int(is_sharp(x) or zlib.crc32(x.tobytes()) / 2**32 < chance)
+
+    settings = {"generator": "importance", "cases": 4500, "lag": 32}
+    status = store(margin, subject=f"{TOYS}:Wide", **settings)
+    named = status.rate_basis.unmeasured_case
+    assert status.rate.suspect and status.rate_basis.weighted_cases
+    row = Run(status.run).results().to_pylist()[named]
+    assert row["verdict"] == "fail"
+    assert not is_sharp(np.array([row[f"x_x{i}"] for i in range(4)]))
+    said = summary(status, None, True)
+    assert f"could not be measured, such as case {named}." in said
+    assert f"replay {status.run} {named} " in said
+    write_report(Run(status.run))
+    assert f"such as case {named}.".encode() in Run(status.run).folder.read("report.html")
+
+
+@pytest.mark.parametrize(
+    ("row", "verdict", "names", "unmeasured"),
+    [(99, "pass", 7, 7), (95, "fail", 95, 95), (95, "pass", 95, None), (50, "fail", 50, None)],
+    ids=["still in doubt", "too late to be heard", "did not fail", "measured since"],
+)
+def test_the_last_rows_decide_whether_the_rate_is_suspect(store, row, verdict, names, unmeasured):
+    manifest = Run(store(corner(2), generator="importance", cases=5, lag=10).run).manifest
+    verdicts, named, counts = np.full(100, "pass"), np.full(100, np.nan), BoxCounts()
+    verdicts[[7, row]], named[row] = ["fail", verdict], names
+    counts.add(np.arange(100), verdicts, np.zeros(100), np.ones(100), named)
+    rate, basis = rate_of(counts, 100, manifest)
+    assert (rate.suspect, basis.unmeasured_case) == (unmeasured is not None, unmeasured)
+
+
+def test_the_earlier_method_is_suspect_unless_uniform_cases_fail_often(store):
+    earlier = {"generator": "importance", "follow_up": False, "cases": 1000, "lag": 16}
+    rare, common = store(corner(0.97), **earlier), store(corner(0.6), **earlier)
+    assert rare.rate.suspect and "method of prt-ray 0.2.0" in summary(rare, None, True)
+    assert not common.rate.suspect
+    assert campaign_from(rare.run, {"seed": 1}).campaign.follow_up
+    assert not campaign_from(rare.run, {"cases": 2000}).campaign.follow_up
+
+
+def test_an_estimate_of_zero_is_suspect_if_the_box_held_a_failure(store):
+    status = store(corner(0.97), generator="importance", cases=100, lag=16)
+    assert status.failures and not status.rate.estimate and status.rate.suspect
+    assert status.rate_basis.unmeasured_case is not None
+    assert not store(corner(2), generator="importance", cases=100).rate.suspect
 
 
 def test_a_thin_estimate_says_so_and_a_failure_limit_gives_none(store):

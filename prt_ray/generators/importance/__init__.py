@@ -1,182 +1,155 @@
 """Adaptive importance sampling, for the failure rate under uniform cases of the box."""
 
-import logging
+from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import compress
 
 import numpy as np
 
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
-from prt_ray.generators import UNIFORM_EVERY
-from prt_ray.generators.base import Proposal
+from prt_ray.generators import MOST_WEIGHT_SHARE
+from prt_ray.generators.base import Learner, Proposal
 from prt_ray.generators.importance import fitting
-from prt_ray.generators.importance.box import Box
-from prt_ray.generators.importance.densities import (
-    TINY,
-    TOWARDS_CORNERS,
-    TOWARDS_FACES,
-    Density,
-    Histograms,
-    Mixture,
-    Uniform,
+from prt_ray.generators.importance.densities import Density, Mixture, Redraws
+from prt_ray.generators.importance.earlier import EarlierImportance
+from prt_ray.generators.importance.regions import Found, Regions
+from prt_ray.generators.importance.shares import Shares, by_part, rarity
+from prt_ray.generators.importance.support import Audit, Failure, Support
+from prt_ray.generators.importance.weighting import (
+    PLENTY_OF_WEIGHT,
+    UNIFORM_SHARE,
+    Judged,
+    WeightedLearner,
 )
-from prt_ray.generators.logistic import REGIONS, FailureModel
-from prt_ray.generators.rounds import FEW_DIMENSIONS, RoundLearner, safety
+from prt_ray.generators.rounds import FEW_DIMENSIONS, MEMORY
 from prt_ray.records import FAIL, Outcome
 
-UNIFORM_SHARE = 1 / UNIFORM_EVERY
-
-# The usual shares of the mixture's parts: uniform, towards faces, towards corners, near low
-# margins, then three kinds of kernel, and three tilts for each region of the model.
-SEEKING = np.array([8, 15, 42, 35, *[0, 0, 0], *[0, 0, 0] * REGIONS])
-LEARNING = np.array([2, 7, 8, 9, *[6, 6, 3], *[60, 60, 0] * REGIONS])
-# In few dimensions a corner is no likelier than a face, and kernels learn sooner than a model.
-SEEKING_IN_FEW = np.array([20, 20, 10, 50, *[0, 0, 0], *[0, 0, 0] * REGIONS])
-LEARNING_IN_FEW = np.array([2, 12, 5, 8, *[40, 30, 8], *[8, 8, 0] * REGIONS])
-ESTIMATING = np.array([55, 8, 0, 0, *[5, 5, 5], *[0, 0, 12] * REGIONS])
-STILL_SEEKING = np.array([0, 2, 3, 0, *[0, 0, 0], *[4, 0, 0] * REGIONS]) / 100
-"""Added while estimating, so that a region that was missed can still be found and learnt."""
-
-logger = logging.getLogger(__name__)
+LONGEST_MEMORY, REMEMBERED_VALUES = 8 * MEMORY, 2**20
+"""A faint region needs all of its few failures. The second limit bounds the cost of a fit."""
+LONGEST_LEARNING = 3000
+"""This many results after the first failure, cases count even if some region is not measured."""
+CALM_RESULTS = 600
+"""Cases count sooner once every failure has had support for this many results."""
+FEWEST_COUNTED = 1000
+"""Until this many cases have counted, their summed weight says little."""
+LEADS, FOLLOW_UPS = 6, 150
+"""How many failures are followed up at a time, and how many cases each gets."""
+REACHES = (0.015, 0.08)
+"""How far a follow-up moves the dimensions that it keeps, as a share of their range."""
 
 
-class Draw(NamedTuple):
-    point: np.ndarray
-    """In the box's own unit cube."""
-    weight: float
-    """Zero if the point was moved outwards, since its density is then unknown."""
-    densities: np.ndarray
-    """Under each part of the mixture."""
+def importance(domain: Domain, campaign: Campaign) -> Learner:
+    """The campaign's sampler."""
+    return (Importance if campaign.follow_up else EarlierImportance)(domain, campaign)
 
 
-class Importance(RoundLearner):
-    """Learns where failures lie, and from then on gives each case a weight.
-
-    Every fifth case is uniform whatever was learnt. That bounds the weights, keeps the estimate
-    unbiased where the model is wrong, and gives a bound on the rate that assumes nothing.
-    """
+class Importance(WeightedLearner):
+    """Gives every region of failures a share of the cases, and follows up what fits no region."""
 
     def __init__(self, domain: Domain, campaign: Campaign) -> None:
         super().__init__(domain, campaign)
-        self._lag, self._box = campaign.lag, Box(domain)
-        self._uniform, self._unfitted = Uniform(len(domain)), Uniform(len(domain))
-        self._outward = [
-            Histograms.alike(len(domain), heights) for heights in (TOWARDS_FACES, TOWARDS_CORNERS)
-        ]
-        self._of_failures = FailureModel(3, len(domain))
-        self._of_margins = FailureModel(3, len(domain))
-        self._failures = self._failures_inside = self._first_failure = 0
-        self._weight_of_failures = 0.0
-        self._is_estimating = self._knows_a_region = self._was_rejected = False
-        self._uniform_cases = self._uniform_tries = 0
+        memory = np.clip(REMEMBERED_VALUES // len(domain), MEMORY, LONGEST_MEMORY)
+        self.results = deque(maxlen=int(memory))
+        self._is_few = len(domain) <= FEW_DIMENSIONS
+        self._regions, self._audit = Regions(len(domain)), Audit()
+        self._proposed = self._last_doubt = self._round_size = 0
 
-    def learn(self, proposal: Proposal, outcome: Outcome) -> None:
-        super().learn(proposal, outcome)
-        self._failures += outcome.verdict == FAIL
-        if outcome.verdict == FAIL and proposal.note.weight:
-            self._first_failure = self._first_failure or self.learnt
-            self._failures_inside += 1
-            self._weight_of_failures += proposal.note.weight
+    def propose(self) -> Proposal:
+        proposal, case_id = super().propose(), self._proposed
+        self._proposed += 1
+        if self._audit.unmeasured is not None:
+            return proposal._replace(unmeasured=self._audit.unmeasured)
+        return proposal._replace(unmeasured=case_id if proposal.note.lacks_support else None)
 
     def reject(self) -> None:
-        self._was_rejected = True
+        super().reject()
+        self._proposed -= 1
+
+    def learn(self, proposal: Proposal, outcome: Outcome) -> None:
+        case_id, draw = self.learnt, proposal.note
+        super().learn(proposal, outcome)
+        if outcome.verdict == FAIL and self._box.holds(draw.point):
+            self._audit.add(Failure(case_id, draw, is_counted=proposal.weight is not None))
+            if draw.lacks_support and self._audit.unmeasured is None:
+                self._audit.unmeasured = case_id
 
     def plan(self, size: int) -> Iterator[Proposal]:
-        if not self._is_estimating and self._has_learnt_enough():
-            logger.info("After %d results, cases start to count for the rate.", self.learnt)
-            self._is_estimating = True
-        return self._round_of(self._mixture(), size - size % UNIFORM_EVERY)
+        self._round_size = size
+        proposals = super().plan(size)
+        if self._is_estimating:
+            self._audit.count_round(size)
+        return proposals
 
     def _has_learnt_enough(self) -> bool:
-        """Cases from a poor mixture would nearly always add nothing, and now and then too much."""
-        since_first = self.learnt - self._first_failure if self._failures_inside else 0
-        enough = 30 if self.dimensions <= FEW_DIMENSIONS else 60 + self.dimensions
-        has_many = self._failures >= enough and self._failures_inside >= 30
-        # Either a model or the kernels must describe the failures, and not only find some.
-        weights = np.array([draw.weight for draw, got in self.results if got.verdict == FAIL])
-        is_described = self._knows_a_region or weights.sum() ** 2 > 10 * (weights**2).sum()
-        # The summed weights are how many failures uniform cases would have found by now.
-        return (
-            (has_many and is_described and since_first >= 200)
-            or self._weight_of_failures >= 5
-            or (self._weight_of_failures >= 1 and since_first >= 200 + self._lag)
-            # Following the failures finds few more, so there is no region to learn.
-            or (since_first >= 300 + 2 * self._lag and self._failures < 0.03 * since_first)
-            or since_first >= 1000 + 4 * self._lag
+        """A region that is found after cases start to count is missing from the early ones."""
+        return super()._has_learnt_enough() and (
+            self._is_few
+            or self._weight_of_failures >= PLENTY_OF_WEIGHT
+            or self.learnt - self._last_doubt >= CALM_RESULTS
+            or self.learnt - self._first_failure >= LONGEST_LEARNING
         )
 
-    def _mixture(self) -> Mixture:
-        draws: list[Draw] = [draw for draw, _ in self.results]
-        outcomes = [outcome for _, outcome in self.results]
-        points = np.array([draw.point for draw in draws]).reshape(-1, self.dimensions)
-        weights = np.array([draw.weight for draw in draws])
-        failed = np.array([outcome.verdict == FAIL for outcome in outcomes], bool)
+    def _mixture(self, judged: Judged) -> Mixture:
+        _, points, weights, failed = judged
+        self._regions.fit(points, failed, weights)
+        regions = self._regions.found
+        self._knows_a_region = any(region.is_known for region in regions)
+        fitted: list[Density | None] = [
+            self._uniform,
+            *self._outward,
+            self._near_low_margins(judged),
+            *fitting.near_failures(points, failed, weights, self.random),
+            *(region.learning for region in regions),
+            *(region.measuring for region in regions),
+            *(region.fringe for region in regions),
+            None,
+        ]
+        parts = [part or self._unfitted for part in fitted]
+        phases = Shares(np.array([part is not None for part in fitted]), regions, self._is_few)
+        estimating = phases.estimating(judged, self._weight_of_failures)
+        self._audit.begin_round(self._support(parts, estimating, regions))
 
-        low_margins = None
-        if not self._is_estimating:
-            kept = ~failed & (weights > 0)
-            low_margins = fitting.near_low_margins(
-                self._of_margins, points[kept], safety(outcomes)[kept]
-            )
-        near = fitting.near_failures(self._of_failures, points, failed, weights, self.random)
-        self._knows_a_region = fitting.knows_a_region(near)
-        parts = [self._uniform, *self._outward, low_margins, *near]
-
-        is_fitted = np.array([part is not None for part in parts])
-        is_few = self.dimensions <= FEW_DIMENSIONS
-        seeking, learning = (SEEKING_IN_FEW, LEARNING_IN_FEW) if is_few else (SEEKING, LEARNING)
-        shares = is_fitted * (
-            ESTIMATING if self._is_estimating else learning if failed.any() else seeking
-        )
-        shares = shares / shares.sum()
         if self._is_estimating:
-            recent = np.flatnonzero(failed & (weights > 0))[-200:]
-            densities = np.array([draws[index].densities for index in recent])
-            best = fitting.best_shares(densities, weights[recent], shares)
-            shares = 0.9 * best + 0.1 * shares + is_fitted * STILL_SEEKING
-        return Mixture([part or self._unfitted for part in parts], shares)
+            shares, for_leads = estimating, 0.15 * rarity(self._weight_of_failures)
+        else:
+            shares, for_leads = phases.learning() if failed.any() else phases.seeking(), 0.2
+        if leads := self._leads():
+            for_leads *= min(1, 2 * len(leads) / LEADS)
+            parts[-1] = self._follow_up(leads, for_leads)
+            shares = (1 - for_leads) * shares + by_part(follow_up=for_leads)
+        return Mixture(parts, shares)
 
-    def _round_of(self, mixture: Mixture, size: int) -> Iterator[Proposal]:
-        """`size` cases. Each is drawn again for as long as the source rejects it."""
-        failures = [draw.point for draw, outcome in self.results if outcome.verdict == FAIL]
-        stretch = 1.0 if self._is_estimating else self._box.stretch_for(np.array(failures))
-        uniform = self._draws(self._uniform, mixture, size // UNIFORM_EVERY, 1.0)
-        guided = self._draws(mixture, mixture, size - size // UNIFORM_EVERY, stretch)
-        cases = tries = 0
-        for index in range(size):
-            is_uniform = index % UNIFORM_EVERY == 0
-            self._uniform_cases += is_uniform
-            cases += not is_uniform
-            self._was_rejected = True
-            while self._was_rejected:
-                self._was_rejected = False
-                self._uniform_tries += is_uniform
-                tries += not is_uniform
-                draw = next(uniform if is_uniform else guided)
-                # Redrawing invalid cases raises a density by 1 over its share of valid ones. These
-                # are unbiased estimates of the mixture's share, and of 1 over the uniform share.
-                valid = (cases - 1) / (tries - 1) if tries > 1 else 1
-                weight = draw.weight * (
-                    1 if is_uniform else valid * self._uniform_tries / self._uniform_cases
-                )
-                point = self._box.in_domain(draw.point)
-                yield Proposal(point, note=draw, weight=weight if self._is_estimating else None)
+    def _support(self, parts: list[Density], shares: np.ndarray, regions: list[Found]) -> Support:
+        if self._is_few:  # Even the cases that seek cover the space round each failure.
+            counts = by_part(uniform=1, faces=1, corners=1, kernels=1, measuring=1, fringe=1)
+        else:
+            is_measured = [region.is_measured for region in regions]
+            counts = by_part(uniform=1, measuring=is_measured, fringe=is_measured)
+        shares = by_part(uniform=UNIFORM_SHARE) + (1 - UNIFORM_SHARE) * counts * shares
+        used = np.flatnonzero(shares)
+        return Support(Mixture([parts[index] for index in used], shares[used]), shares.sum())
 
-    def _draws(
-        self, density: Density, mixture: Mixture, batch: int, stretch: float
-    ) -> Iterator[Draw]:
-        """Points from `density` without end, weighted as part of the whole round."""
-        while True:
-            points = density.draw(batch, self.random).clip(TINY, 1 - TINY)
-            # A part that is not fitted yet has no share, and gets no credit for a failure.
-            densities = mixture.each_at(points) * [
-                part is not self._unfitted for part in mixture.parts
-            ]
-            mixed = (densities * mixture.shares).sum(axis=1)
-            weights = 1 / (UNIFORM_SHARE + (1 - UNIFORM_SHARE) * mixed)
-            if stretch > 1:
-                moved = self.random.random(batch) < 0.7
-                factors = stretch ** self.random.uniform(0.3, 1, moved.sum())
-                points[moved], weights[moved] = self._box.stretched(points[moved], factors), 0
-            yield from map(Draw, points, weights.tolist(), densities)
+    def _leads(self) -> list[Failure]:
+        """The unsupported failures that no known region explains, and that still have cases due."""
+        most = self._audit.most_weight
+        if self._audit.counted_cases <= FEWEST_COUNTED:
+            expected = self._weight_of_failures * max(1, LONGEST_LEARNING / max(self.learnt, 1))
+            most = MOST_WEIGHT_SHARE * expected
+        if unsupported := self._audit.heavier_than(most):
+            self._last_doubt = self.learnt
+        leads = [failure for failure in unsupported if failure.follow_ups < FOLLOW_UPS]
+        if leads and self._knows_a_region and not self._is_few:
+            is_explained = self._regions.explain(np.array([lead.draw.point for lead in leads]))
+            leads = list(compress(leads, ~is_explained))
+        return leads[:LEADS]
+
+    def _follow_up(self, leads: list[Failure], share: float) -> Density:
+        """Cases near the leads. Those that fail again show which dimensions matter."""
+        for lead in leads:
+            lead.follow_ups += (1 - UNIFORM_SHARE) * share * self._round_size / len(leads)
+        centres = np.array([lead.draw.point for lead in leads])
+        return Mixture([Redraws(centres, reach) for reach in REACHES], np.ones(len(REACHES)))
+
+    def _lack_support(self, points: np.ndarray) -> np.ndarray:
+        return self._box.holds(points) & self._audit.lack_support(points)

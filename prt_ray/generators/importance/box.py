@@ -22,6 +22,9 @@ class Box:
         self._nominal = (domain.to_unit(domain.nominal) - self._start) / self._size
         self._reach = float(self._factors(np.array([self._lowest, self._highest])).max())
 
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(((points >= 0) & (points <= 1)).all(axis=-1))
+
     def in_domain(self, point: np.ndarray) -> np.ndarray:
         """The same case as a point of the domain's unit cube."""
         return (self._start + point * self._size).clip(0, 1)

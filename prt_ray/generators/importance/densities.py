@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, ndtri, rel_entr
+from scipy.special import logsumexp, ndtr, ndtri, rel_entr
 
 from prt_ray.generators.logistic import Region
 
@@ -14,10 +14,12 @@ TINY = 1e-12
 _EDGES = np.concatenate([[0], ndtr(np.linspace(-6, 6, 191)), [1]])
 _WIDTHS, _CENTRES = np.diff(_EDGES), (_EDGES[1:] + _EDGES[:-1]) / 2
 
-# The logarithms of three histograms' heights.
+# The logarithms of some histograms' heights.
 FLAT = np.zeros(len(_CENTRES))
 TOWARDS_FACES = ndtri(_CENTRES) ** 2 / 2 * (1 - 2.5**-2)
 """Normal coordinates that are 2.5 times as wide."""
+TOWARDS_ENDS = 3 * (2 * _CENTRES - 1) ** 2
+"""Half way from uniform cases to corners."""
 TOWARDS_CORNERS = ndtri(_CENTRES) ** 2 / 2 + np.log(ndtri(_CENTRES) ** 2)
 
 
@@ -93,6 +95,33 @@ class Kernels:
         return np.exp(logs.clip(max=600)).mean(axis=1)
 
 
+class Redraws:
+    """One of `centres`, with some of its dimensions drawn anew and the others barely moved."""
+
+    SHARES = (0.1, 0.3, 0.6)
+    """Each point draws anew one of these shares of its dimensions."""
+
+    def __init__(self, centres: np.ndarray, reach: float) -> None:
+        # Next to a bound, a small step inwards can leave a region.
+        reaches = np.minimum(centres, 1 - centres).clip(reach / 4, reach)
+        self._lows, self._highs = (centres - reaches).clip(0), (centres + reaches).clip(max=1)
+
+    def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        picks = random.integers(len(self._lows), size=count)
+        lows, highs = self._lows[picks], self._highs[picks]
+        places, lots = random.random((2, *lows.shape))
+        is_new = lots < random.choice(self.SHARES, (count, 1))
+        return np.where(is_new, places, lows + places * (highs - lows))
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        is_near = (points[:, None] >= self._lows) & (points[:, None] <= self._highs)
+        logs = []
+        for share in self.SHARES:
+            gains = np.log1p((1 - share) / share / (self._highs - self._lows))
+            logs.append((is_near * gains).sum(axis=2) + points.shape[1] * np.log(share))
+        return np.exp(np.hstack(logs).clip(max=600)).mean(axis=1)
+
+
 class Mixture:
     def __init__(self, parts: Sequence[Density], shares: np.ndarray) -> None:
         self.parts, self.shares = parts, shares / shares.sum()
@@ -126,6 +155,15 @@ class Tilt:
             is_weak = mean < score and rel_entr(masses, base).sum() < most_divergence
             low, high = (middle, high) if is_weak else (low, middle)
         return 2 ** ((low + high) / 2)
+
+    def steadiest(self, strengths: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
+        """The one of `strengths` under which these failures' weights would have varied least."""
+
+        def log_second_moment(strength: float) -> float:
+            log_total = logsumexp(self._base + strength * self._scores, axis=1, b=_WIDTHS).sum()
+            return log_total + logsumexp(strength * (self._intercept - scores), b=weights)
+
+        return min(strengths, key=log_second_moment)
 
     def at(self, strength: float) -> Histograms:
         return Histograms(self._base + strength * self._scores)
