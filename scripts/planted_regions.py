@@ -56,6 +56,16 @@ def ball(axes: np.ndarray, rate: float, random: np.random.Generator) -> Region:
     return Region(lambda cases: np.linalg.norm(cases[:, axes] - centre, axis=1) < radius, rate)
 
 
+def slot(axes: np.ndarray, rate: float, random: np.random.Generator, chance: float = 1) -> Region:
+    """A narrow range of each of `axes`, placed anywhere."""
+    width = 2 * (rate / chance) ** (1 / len(axes))
+    lows = random.uniform(-1, 1 - width, len(axes))
+    return Region(
+        lambda cases: chance * (abs(cases[:, axes] - lows - width / 2) < width / 2).all(axis=1),
+        rate,
+    )
+
+
 def plant(shape: str, seed: int) -> Planted:
     random, dimensions = np.random.default_rng([seed, 98]), SHAPES[shape]
     axes = random.permutation(dimensions)
@@ -87,6 +97,11 @@ def plant(shape: str, seed: int) -> Planted:
             regions.append(beyond(second, 1e-4, 0.1, 0.02))
         case "corner-and-ball":
             regions = [beyond(slopes(0, 4), 1e-3), ball(axes[4:7], 1e-3, random)]
+        case "corner-and-slot":
+            regions = [beyond(slopes(0, 4), 3e-4), slot(axes[4:6], 6e-4, random)]
+        case "corner-and-two-slots":
+            regions = [beyond(slopes(0, 3), 3e-4), slot(axes[3:6], 4e-4, random)]
+            regions.append(slot(axes[6:9], 5e-4, random, 0.5))
         case "two-in-ten":
             regions = [beyond(slopes(0, 6, 0.8), 1e-4, 0.05), beyond(slopes(6, 4), 3e-5)]
         case _:
@@ -104,6 +119,8 @@ SHAPES = {
     "sharp-and-faint": 47,
     "core-and-fringe": 24,
     "corner-and-ball": 16,
+    "corner-and-slot": 30,
+    "corner-and-two-slots": 12,
     "two-in-ten": 10,
     "three-in-four": 4,
 }

@@ -48,4 +48,5 @@ def _explain(error: Any) -> str:
     if error["type"] == "missing":
         return f"The setting '{where}' is missing. Add it."
     cause = re.sub(r"valid dictionary.*", "table", cause).replace("valid ", "")
+    cause = cause.replace("a integer", "an integer")
     return f"The setting '{where}' cannot be {repr(error['input'])[:80]}: {cause}."

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from prt_ray import Categorical, Integer, Real
 from prt_ray.domain import Domain
-from prt_ray.generators.importance import densities
+from prt_ray.generators.importance import densities, fitting
 from prt_ray.records import FAIL
 
 
@@ -118,7 +118,8 @@ def test_no_case_has_a_weight_until_a_failure_is_found(margin):
         densities.Histograms.alike(2, densities.TOWARDS_FACES),
         densities.Histograms.alike(2, densities.TOWARDS_CORNERS),
         densities.Kernels(np.array([[2.0, -1.0], [0.0, 0.5]]), np.array([0.3, 0.8])),
-        densities.Redraws(np.array([[0.99, 0.3], [0.5, 0.0]]), 0.08),
+        fitting.follow_ups(np.array([[0.99, 0.3], [0.5, 0.0]])),
+        fitting.span_of(np.array([[0.88, 0.0], [0.9, 0.5], [0.95, 1.0]])),
     ],
 )
 def test_each_density_is_that_of_its_own_draws(density):

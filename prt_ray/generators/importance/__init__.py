@@ -2,7 +2,8 @@
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import compress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from prt_ray.domain import Domain
 from prt_ray.generators import MOST_WEIGHT_SHARE
 from prt_ray.generators.base import Learner, Proposal
 from prt_ray.generators.importance import fitting
-from prt_ray.generators.importance.densities import Density, Mixture, Redraws
+from prt_ray.generators.importance.densities import Density, Mixture
 from prt_ray.generators.importance.earlier import EarlierImportance
 from prt_ray.generators.importance.regions import Found, Regions
-from prt_ray.generators.importance.shares import Shares, by_part, rarity
+from prt_ray.generators.importance.shares import Shares, by_part
 from prt_ray.generators.importance.support import Audit, Failure, Support
 from prt_ray.generators.importance.weighting import (
     PLENTY_OF_WEIGHT,
@@ -33,10 +34,22 @@ CALM_RESULTS = 600
 """Cases count sooner once every failure has had support for this many results."""
 FEWEST_COUNTED = 1000
 """Until this many cases have counted, their summed weight says little."""
-LEADS, FOLLOW_UPS = 6, 150
-"""How many failures are followed up at a time, and how many cases each gets."""
-REACHES = (0.015, 0.08)
-"""How far a follow-up moves the dimensions that it keeps, as a share of their range."""
+
+
+class Effort(NamedTuple):
+    """How hard failures are followed up."""
+
+    leads: int
+    """How many at a time."""
+    cases: int
+    """For each."""
+    share: float
+    """Of the mixture."""
+
+
+FOR_UNSUPPORTED = Effort(leads=6, cases=150, share=0.2)
+FOR_HEAVIEST = Effort(leads=2, cases=30, share=0.08)
+"""A heavy failure at a region's edge may have another cause, which only a follow-up shows."""
 
 
 def importance(domain: Domain, campaign: Campaign) -> Learner:
@@ -103,53 +116,68 @@ class Importance(WeightedLearner):
             *(region.learning for region in regions),
             *(region.measuring for region in regions),
             *(region.fringe for region in regions),
+            *(region.span for region in regions),
             None,
         ]
         parts = [part or self._unfitted for part in fitted]
         phases = Shares(np.array([part is not None for part in fitted]), regions, self._is_few)
         estimating = phases.estimating(judged, self._weight_of_failures)
-        self._audit.begin_round(self._support(parts, estimating, regions))
+        support = self._support(parts, estimating, regions)
+        self._audit.begin_round(support, partial(self._explain, judged))
 
         if self._is_estimating:
-            shares, for_leads = estimating, 0.15 * rarity(self._weight_of_failures)
+            shares = estimating
         else:
-            shares, for_leads = phases.learning() if failed.any() else phases.seeking(), 0.2
-        if leads := self._leads():
-            for_leads *= min(1, 2 * len(leads) / LEADS)
-            parts[-1] = self._follow_up(leads, for_leads)
-            shares = (1 - for_leads) * shares + by_part(follow_up=for_leads)
+            shares = phases.learning() if failed.any() else phases.seeking()
+        leads, effort = self._leads()
+        if leads:
+            for lead in leads:
+                lead.follow_ups += (
+                    (1 - UNIFORM_SHARE) * effort.share * self._round_size / len(leads)
+                )
+            parts[-1] = fitting.follow_ups(np.array([lead.draw.point for lead in leads]))
+            shares = (1 - effort.share) * shares + by_part(follow_up=effort.share)
         return Mixture(parts, shares)
+
+    def _explain(self, judged: Judged, failures: np.ndarray) -> np.ndarray:
+        """Which of `failures` lie in a known region or, in few dimensions, among other failures."""
+        is_explained = self._regions.explain(failures)
+        if self._is_few and not is_explained.all():
+            is_explained[~is_explained] = fitting.have_failing_neighbours(
+                failures[~is_explained], judged.points, judged.failed
+            )
+        return is_explained
 
     def _support(self, parts: list[Density], shares: np.ndarray, regions: list[Found]) -> Support:
         if self._is_few:  # Even the cases that seek cover the space round each failure.
-            counts = by_part(uniform=1, faces=1, corners=1, kernels=1, measuring=1, fringe=1)
+            counts = by_part(
+                uniform=1, faces=1, corners=1, kernels=1, measuring=1, fringe=1, span=1
+            )
         else:
             is_measured = [region.is_measured for region in regions]
-            counts = by_part(uniform=1, measuring=is_measured, fringe=is_measured)
+            counts = by_part(uniform=1, measuring=is_measured, fringe=is_measured, span=is_measured)
         shares = by_part(uniform=UNIFORM_SHARE) + (1 - UNIFORM_SHARE) * counts * shares
         used = np.flatnonzero(shares)
-        return Support(Mixture([parts[index] for index in used], shares[used]), shares.sum())
+        mixture = Mixture([parts[index] for index in used], shares[used])
+        return Support(mixture, shares.sum(), uniform_share=shares[0])
 
-    def _leads(self) -> list[Failure]:
-        """The unsupported failures that no known region explains, and that still have cases due."""
+    def _leads(self) -> tuple[list[Failure], Effort]:
+        """The failures to follow up: unsupported ones that nothing explains, else the heaviest."""
         most = self._audit.most_weight
         if self._audit.counted_cases <= FEWEST_COUNTED:
             expected = self._weight_of_failures * max(1, LONGEST_LEARNING / max(self.learnt, 1))
             most = MOST_WEIGHT_SHARE * expected
         if unsupported := self._audit.heavier_than(most):
             self._last_doubt = self.learnt
-        leads = [failure for failure in unsupported if failure.follow_ups < FOLLOW_UPS]
-        if leads and self._knows_a_region and not self._is_few:
-            is_explained = self._regions.explain(np.array([lead.draw.point for lead in leads]))
-            leads = list(compress(leads, ~is_explained))
-        return leads[:LEADS]
-
-    def _follow_up(self, leads: list[Failure], share: float) -> Density:
-        """Cases near the leads. Those that fail again show which dimensions matter."""
-        for lead in leads:
-            lead.follow_ups += (1 - UNIFORM_SHARE) * share * self._round_size / len(leads)
-        centres = np.array([lead.draw.point for lead in leads])
-        return Mixture([Redraws(centres, reach) for reach in REACHES], np.ones(len(REACHES)))
+        # In few dimensions follow-ups also widen a patch of failures that kernels cover badly.
+        unexplained = [lead for lead in unsupported if self._is_few or not lead.is_explained]
+        if (leads := _still_due(unexplained, FOR_UNSUPPORTED)) or not self._is_estimating:
+            return leads, FOR_UNSUPPORTED
+        return _still_due(self._audit.heavier_than(0), FOR_HEAVIEST), FOR_HEAVIEST
 
     def _lack_support(self, points: np.ndarray) -> np.ndarray:
         return self._box.holds(points) & self._audit.lack_support(points)
+
+
+def _still_due(failures: list[Failure], effort: Effort) -> list[Failure]:
+    return [failure for failure in failures if failure.follow_ups < effort.cases][: effort.leads]

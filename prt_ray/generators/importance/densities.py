@@ -96,27 +96,22 @@ class Kernels:
 
 
 class Redraws:
-    """One of `centres`, with some of its dimensions drawn anew and the others barely moved."""
+    """A point of one of some boxes, with one of `shares` of its dimensions drawn anew."""
 
-    SHARES = (0.1, 0.3, 0.6)
-    """Each point draws anew one of these shares of its dimensions."""
-
-    def __init__(self, centres: np.ndarray, reach: float) -> None:
-        # Next to a bound, a small step inwards can leave a region.
-        reaches = np.minimum(centres, 1 - centres).clip(reach / 4, reach)
-        self._lows, self._highs = (centres - reaches).clip(0), (centres + reaches).clip(max=1)
+    def __init__(self, lows: np.ndarray, highs: np.ndarray, shares: Sequence[float]) -> None:
+        self._lows, self._highs, self._shares = lows.clip(0), highs.clip(max=1), shares
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         picks = random.integers(len(self._lows), size=count)
         lows, highs = self._lows[picks], self._highs[picks]
         places, lots = random.random((2, *lows.shape))
-        is_new = lots < random.choice(self.SHARES, (count, 1))
+        is_new = lots < random.choice(self._shares, (count, 1))
         return np.where(is_new, places, lows + places * (highs - lows))
 
     def at(self, points: np.ndarray) -> np.ndarray:
         is_near = (points[:, None] >= self._lows) & (points[:, None] <= self._highs)
         logs = []
-        for share in self.SHARES:
+        for share in self._shares:
             gains = np.log1p((1 - share) / share / (self._highs - self._lows))
             logs.append((is_near * gains).sum(axis=2) + points.shape[1] * np.log(share))
         return np.exp(np.hstack(logs).clip(max=600)).mean(axis=1)

@@ -8,6 +8,7 @@ from prt_ray.generators.importance.densities import (
     Density,
     Kernels,
     Mixture,
+    Redraws,
     Tilt,
     features,
     normal,
@@ -17,6 +18,14 @@ from prt_ray.generators.logistic import FailureModel
 CENTRES = 96
 WIDTHS = (0.3, 0.7, 1.6)
 LOWEST_MARGINS = 24
+REACHES = (0.015, 0.08)
+"""How far a follow-up moves the dimensions that it keeps, as a share of their range."""
+REDRAWN = (0.1, 0.3, 0.6)
+"""A follow-up draws anew one of these shares of its dimensions."""
+NEIGHBOURS, FAILING_NEIGHBOURS = 12, 4
+"""Both count the failure itself."""
+WIDEST_SPAN = 0.6
+"""A dimension in which a region's failures are more spread than this does not bound it."""
 
 
 def near_failures(
@@ -30,6 +39,24 @@ def near_failures(
     keys = np.log(weights[candidates]) + random.gumbel(size=len(candidates))
     centres = points[candidates[np.argsort(-keys, kind="stable")[:CENTRES]]]
     return [*_kernels(centres, points[~failed])]
+
+
+def follow_ups(failures: np.ndarray) -> Density:
+    """Cases that repeat a failure but for some dimensions. If they fail, those do not matter."""
+    # Next to a bound, a small step inwards can leave a region.
+    room = np.minimum(failures, 1 - failures)
+    reaches = np.vstack([room.clip(reach / 4, reach) for reach in REACHES])
+    centres = np.tile(failures, (len(REACHES), 1))
+    return Redraws(centres - reaches, centres + reaches, REDRAWN)
+
+
+def span_of(failures: np.ndarray) -> Density:
+    """The box round a region's failures. It suits a thin region, which a model is slow to learn."""
+    low, high = np.quantile(failures, [0.04, 0.96], axis=0)
+    slack = (high - low) / 4 + REACHES[0] / 4
+    is_free = high - low > WIDEST_SPAN
+    lows, highs = np.where(is_free, 0, low - slack), np.where(is_free, 1, high + slack)
+    return Redraws(lows[None], highs[None], REDRAWN[:1])
 
 
 def near_low_margins(
@@ -47,6 +74,17 @@ def near_low_margins(
     tilts = [(tilt := Tilt(region, FLAT)).at(tilt.strength_for(2, 20)) for region in model.regions]
     shares = np.array([0.25, 0.25, 0.0, *(model.failures / model.failures.sum() / 2)])
     return Mixture([*kernels, *tilts], shares)
+
+
+def have_failing_neighbours(
+    failures: np.ndarray, points: np.ndarray, failed: np.ndarray
+) -> np.ndarray:
+    """Whether several of the `points` nearest to each of `failures` fail too."""
+    if len(points) <= NEIGHBOURS:
+        return np.zeros(len(failures), bool)
+    distances = cdist(normal(failures), normal(points), "sqeuclidean")
+    nearest = np.argpartition(distances, NEIGHBOURS, axis=1)[:, :NEIGHBOURS]
+    return np.asarray(failed[nearest].sum(axis=1) >= FAILING_NEIGHBOURS)
 
 
 def without_outlier(weights: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from prt_ray.generators.importance.densities import (
     Tilt,
     features,
 )
-from prt_ray.generators.importance.fitting import effective_count, without_outlier
+from prt_ray.generators.importance.fitting import effective_count, span_of, without_outlier
 from prt_ray.generators.logistic import SPARE_LOG_ODDS, Region
 
 MOST_REGIONS = 6
@@ -49,6 +49,7 @@ class Found(NamedTuple):
     measuring: Density | None = None
     fringe: Density | None = None
     """Weaker than `measuring`, for rare failures well outside the region's edge."""
+    span: Density | None = None
 
 
 class Regions:
@@ -79,11 +80,14 @@ class Regions:
             # Beside another region, a single failure may be luck. Following it up will tell.
             if len(own) > 1 or len(self._regions) == 1:
                 found = self._describe(region, design[own], weights[own], rate)
-                self.found[place] = found._replace(idle=len(failed) - int(own[-1]))
+                span = span_of(points[own]) if len(own) >= LEAST_WEIGHTED else None
+                self.found[place] = found._replace(idle=len(failed) - int(own[-1]), span=span)
 
     def explain(self, failures: np.ndarray) -> np.ndarray:
         """Which of these points lie in a known region."""
         is_known = np.array([region.is_known for region in self.found])
+        if not is_known.any():
+            return np.zeros(len(failures), bool)
         return is_known[self._owners(_design(failures))]
 
     def _add_spare(self) -> None:

@@ -17,6 +17,7 @@ SIZES = {
     "learning": MOST_REGIONS,
     "measuring": MOST_REGIONS,
     "fringe": MOST_REGIONS,
+    "span": MOST_REGIONS,
     "follow_up": 1,
 }
 """The kinds of part in their order, and how many there are of each."""
@@ -25,6 +26,8 @@ YOUNG_FAILURES = 100
 """A region with this many failures spends as many cases on learning as on measuring."""
 IDLE_CASES = 1000
 """A region that has not failed for this many cases gets half as many to learn from."""
+COMMON_FAILURES = 10
+"""Where uniform cases would find this many failures, regions get half of their share."""
 PRECISE_FAILURES = 150
 """With more effective failures than this, other regions are a greater risk than noise."""
 
@@ -52,24 +55,23 @@ class Shares:
 
     def learning(self) -> np.ndarray:
         """Before cases count for the rate."""
-        # In few dimensions kernels learn sooner than a model.
-        if self._is_few:
-            return self._among(
-                uniform=2, faces=12, corners=5, low_margins=8, kernels=(40, 30, 8), learning=8
-            )
-        regions = self._among(learning=self._to_learn, measuring=self._to_learn / 5)
+        to_learn = self._to_learn
+        regions = self._among(learning=to_learn, measuring=to_learn / 5, span=to_learn / 4)
+        if self._is_few:  # Kernels then learn sooner than a model.
+            others = self._among(uniform=2, faces=12, corners=5, low_margins=8, kernels=(40, 30, 8))
+            return _whole(0.2 * regions + 0.8 * others)
         others = self._among(uniform=2, low_margins=4, kernels=2)
         return _whole(0.63 * regions + 0.25 * self._outward() + 0.12 * others)
 
     def estimating(self, judged: Judged, uniform_failures: float) -> np.ndarray:
         """`uniform_failures` is how many failures uniform cases would have found by now."""
-        usual = self._among(uniform=55, faces=8, kernels=5, measuring=12, fringe=6)
+        usual = self._among(uniform=55, faces=8, kernels=5, measuring=12, fringe=6, span=6)
         steady = 0.9 * _steadiest(judged, usual) + 0.1 * usual
 
         # Every region gets the same share whatever it seems to weigh, since that may be wrong.
-        age = 1 - self._youth
-        regions = self._among(learning=self._to_learn, measuring=age, fringe=0.7 * age)
-        for_regions = (0.165 if self._is_few else 0.55) * rarity(uniform_failures)
+        age, to_learn = 1 - self._youth, self._to_learn
+        regions = self._among(learning=to_learn, span=to_learn / 2, measuring=age, fringe=0.7 * age)
+        for_regions = (0.3 if self._is_few else 0.55) / (1 + uniform_failures / COMMON_FAILURES)
 
         # Where uniform cases find failures too, they are what finds a region inside the box.
         inwards = min(0.6, uniform_failures / 4)
@@ -87,11 +89,6 @@ class Shares:
 
     def _among(self, **kinds: Any) -> np.ndarray:
         return _whole(by_part(**kinds) * self._is_fitted)
-
-
-def rarity(uniform_failures: float) -> float:
-    """It falls from 1 towards 0 as uniform cases become enough to measure the rate."""
-    return 1 / (1 + uniform_failures / 10)
 
 
 def _steadiest(judged: Judged, usual: np.ndarray) -> np.ndarray:

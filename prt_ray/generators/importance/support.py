@@ -2,9 +2,11 @@
 
 A place has support if the cases that measure the rate come there so often that one failure would
 add little to the estimate. The cases that only seek and learn give none: in many dimensions they
-cover a sliver of the region round a failure.
+cover a sliver of the region round a failure. Nor do a region's cases give any to a failure that
+has another cause, and that they met by luck.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +30,7 @@ class Support(NamedTuple):
 
     mixture: Mixture
     share: float
+    uniform_share: float
 
     def weights_at(self, points: np.ndarray) -> np.ndarray:
         """What a failure would weigh at each point, if only these parts were drawn from."""
@@ -39,6 +42,7 @@ class Failure:
     case_id: int
     draw: Draw
     is_counted: bool
+    is_explained: bool = False
     follow_ups: float = 0.0
 
 
@@ -69,12 +73,18 @@ class Audit:
         noise = STANDARD_ERRORS * self._squared_weight**0.5
         return min(max(noise, LEAST_WEIGHT_SHARE * self._weight), MOST_WEIGHT_SHARE * self._weight)
 
-    def begin_round(self, support: Support) -> None:
+    def begin_round(self, support: Support, explain: Callable[[np.ndarray], np.ndarray]) -> None:
         """Try every failure on the new round's support, since the model has changed."""
         self._support = support
         if not self._failures:
             return
-        self._weights = support.weights_at(_points(self._failures))
+        points = _points(self._failures)
+        are_explained = explain(points)
+        for failure, is_explained in zip(self._failures, are_explained, strict=True):
+            failure.is_explained = is_explained
+        self._weights = np.where(
+            are_explained, support.weights_at(points), 1 / support.uniform_share
+        )
         doubted = self.heavier_than(self.most_weight) or self._supported_late()
         self.unmeasured = doubted[0].case_id if doubted else None
 
