@@ -21,6 +21,7 @@ RECENT_FAILURES = 256
 KEPT_ROUNDS = 16
 STANDARD_ERRORS, LEAST_WEIGHT_SHARE = 1.5, 0.06
 """One supported failure may move the estimate by this many standard errors, or by this share."""
+ENOUGH_UNIFORM_FAILURES = 6
 MOST_LATE_SHARE = 0.05
 """The estimate may lack this share of the rate because regions were found late."""
 
@@ -54,6 +55,7 @@ class Audit:
         """The case to name, if the run ended now."""
         self._weight = self._squared_weight = 0.0
         """Of the failures that count for the rate."""
+        self._uniform_failures = 0
         self.counted_cases = 0
         self._failures: list[Failure] = []
         self._weights = np.empty(0)
@@ -66,6 +68,12 @@ class Audit:
         if failure.is_counted:
             self._weight += failure.draw.weight
             self._squared_weight += failure.draw.weight**2
+            self._uniform_failures += failure.draw.weight >= 1
+
+    @property
+    def _is_common(self) -> bool:
+        """Whether the interval rests on uniform cases, which measure every place alike."""
+        return self._uniform_failures >= ENOUGH_UNIFORM_FAILURES
 
     @property
     def most_weight(self) -> float:
@@ -86,7 +94,7 @@ class Audit:
             are_explained, support.weights_at(points), 1 / support.uniform_share
         )
         doubted = self.heavier_than(self.most_weight) or self._supported_late()
-        self.unmeasured = doubted[0].case_id if doubted else None
+        self.unmeasured = doubted[0].case_id if doubted and not self._is_common else None
 
         is_kept = self._weights > self.most_weight
         is_kept[-KEPT_FAILURES:] = True
@@ -110,7 +118,7 @@ class Audit:
     def lack_support(self, points: np.ndarray) -> np.ndarray:
         """Which of the round's `points` would be unsupported failures."""
         assert self._support
-        return self._support.weights_at(points) > self.most_weight
+        return (self._support.weights_at(points) > self.most_weight) & (not self._is_common)
 
     def _supported_late(self) -> list[Failure]:
         """A failure whose region the earlier rounds missed, if that lowers the estimate much."""
