@@ -67,13 +67,14 @@ def relaunch(
     run: object, settings: Iterable[str] = (), seed: int | None = None, address: str | None = None
 ) -> str:
     """The run's campaign with other `settings`. With a `seed`, it draws new cases."""
-    flags = [word for setting in settings for word in ("--set", setting)]
-    flags += [*_option("--seed", seed), *_option("--address", address)]
+    flags = [*_settings(settings), *_option("--seed", seed), *_option("--address", address)]
     return _line("launch", _path(run), *flags)
 
 
-def try_corners(run: object, seed: int, address: str | None = None) -> str:
-    search = ["--generator", "corners", "--seed", seed]
+def try_corners(
+    run: object, seed: int, settings: Iterable[str] = (), address: str | None = None
+) -> str:
+    search = ["--generator", "corners", *_settings(settings), "--seed", seed]
     return _line("launch", _path(run), *search, *_option("--address", address))
 
 
@@ -104,6 +105,10 @@ def _line(*words: object) -> str:
 def _path(path: object) -> str:
     """A path that starts with a dash would be read as a flag."""
     return f"./{path}" if str(path).startswith("-") else str(path)
+
+
+def _settings(settings: Iterable[str]) -> list[str]:
+    return [word for setting in settings for word in ("--set", setting)]
 
 
 def _option(name: str, value: object) -> list[str]:

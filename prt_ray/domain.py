@@ -222,7 +222,8 @@ class Domain:
             )
         for name, dimension in dimensions.items():
             if problem := _problem(name, dimension):
-                raise BadInput(f"Dimension {name!r} cannot be used: {problem}.")
+                stop = "" if problem.endswith("?") else "."
+                raise BadInput(f"Dimension {name!r} cannot be used: {problem}{stop}")
         # SQL engines and spreadsheets ignore letter case in column names.
         if len({name.casefold() for name in dimensions}) < len(dimensions):
             raise BadInput("Two dimensions' names differ only in letter case. Rename one.")
@@ -385,7 +386,7 @@ def _problem(name: Any, dimension: Any) -> str | None:
     if dimension.nominal is not None and not _holds(dimension, dimension.nominal):
         return f"its nominal value {dimension.nominal!r} lies outside it ({dimension})"
     if prior is not None and prior not in PRIORS and not _holds(dimension, prior):
-        hint = did_you_mean(str(prior), PRIORS).rstrip(".?")
+        hint = did_you_mean(str(prior), PRIORS).rstrip(".")
         return (
             f"its prior {prior!r} is neither a known name nor a value in it ({dimension}). {hint}"
         )

@@ -22,15 +22,15 @@ def generate(
     assignments: o.Assignments = None,
 ) -> None:
     """Write cases to a file, without playing them."""
-    from prt_ray.campaign.reading import read_campaign
     from prt_ray.cli.terminal import Progress, say
     from prt_ray.text import count
     from prt_ray.workflows import generate as workflow
+    from prt_ray.workflows.plan import campaign_from
 
     if campaign and dims is not None:
         raise BadInput("Give a campaign or --dims, not both.")
     given = o.overrides(assignments, cases=cases, seed=seed, generator=generator)
-    settings = read_campaign(campaign, given)
+    settings = campaign_from(campaign, given).campaign
     with Progress() as progress:
 
         def watch(done: int) -> None:

@@ -94,7 +94,7 @@ def next_steps(status: Status, address: str | None) -> list[str]:
         is_sought = status.widen or status.generator == "nearest"
         shown = status.nearest_failure["case_id"] if is_sought else status.first_failure
         return [
-            *_unmeasured(status),
+            *_unmeasured(status, address),
             "Next, find the cause:",
             f"  {commands.replay(run, shown, 'failure.mp4')}",
             f"  {commands.triage(run, address)}",
@@ -124,7 +124,8 @@ def _ways_to_look_further(status: Status, cases: int | None, address: str | None
     run, ways = status.run, {}
     if status.has_untried_corners:
         # With the run's own seed, every second case would repeat one of PRT's.
-        ways["try the corners of the box"] = commands.try_corners(run, status.seed + 1, address)
+        corners = commands.try_corners(run, status.seed + 1, status.corner_settings, address)
+        ways["try the corners of the box"] = corners
     if status.wider_box and (widen := WIDEN * (status.widen or 1)) <= limits.WIDEN:
         ways["seek the nearest failure beyond the box"] = commands.seek_nearest(run, widen, address)
     ways["play more cases"] = commands.resume(run, address, cases)
@@ -133,13 +134,15 @@ def _ways_to_look_further(status: Status, cases: int | None, address: str | None
     return ways
 
 
-def _unmeasured(status: Status) -> list[str]:
+def _unmeasured(status: Status, address: str | None) -> list[str]:
     case_id = status.rate_basis.unmeasured_case if status.rate_basis else None
     if case_id is None:
         return []
     return [
         "Watch a failure that the rate may leave out:",
         f"  {commands.replay(status.run, case_id, 'unmeasured.mp4')}",
+        "More cases may measure its share:",
+        f"  {commands.resume(status.run, address, min(2 * status.cases, limits.CASES))}",
     ]
 
 

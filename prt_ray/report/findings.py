@@ -29,6 +29,7 @@ def findings(
         said = [f"The agent failed {share}, first at case {failures['case_id'][0]}."]
     if nearest := about_nearest(status):
         said = [*nearest, said[0]]  # Such a run's share of failures says little.
+    said = [*leading_rate(status), *said]
     if status.mean_return is not None:
         said.append(f"The mean return is {status.mean_return:,.1f}.")
     said += filter(None, [status.oracle, status.about_box])
@@ -53,11 +54,18 @@ def findings(
     return said + status.notices
 
 
+def leading_rate(status: Status) -> list[str]:
+    """The rate and why it is suspect, where the share of failing cases would be taken for it."""
+    if not (status.rate and status.generator == "importance"):
+        return []
+    return about_rate(status)[: 1 + status.rate.suspect]
+
+
 def rate(run: Run, status: Status, sample: Sample) -> str:
-    """The failure rate with its interval, or why the cases allow none."""
+    """What `findings` does not say of the failure rate, or why the cases allow none."""
     if not status.rate:
         return why_no_rate(status)
-    said = " ".join(about_rate(status))
+    said = " ".join(about_rate(status)[len(leading_rate(status)) :])
     if sample.domain.quantities.all():
         seed = run.manifest.settings.exec_seed
         said += f" All cases use the seed {seed}, and another seed may give another rate."

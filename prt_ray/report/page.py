@@ -18,7 +18,7 @@ from prt_ray.generators import may_learn
 from prt_ray.records import ERROR, FAIL, TIMEOUT
 from prt_ray.report import scenes as of_scenes
 from prt_ray.report.convergence import convergence
-from prt_ray.report.findings import findings, rate
+from prt_ray.report.findings import findings, leading_rate, rate
 from prt_ray.store.run import REPORT, Run
 from prt_ray.store.status import read_status
 from prt_ray.subjects.vary.physics import with_defaults
@@ -57,6 +57,7 @@ def write_report(run: Run) -> list[str]:
         shares=_shares(sample, telling, triage, _disturbances(campaign, run.domain)),
         extremes=lambda association: shares.extremes(sample, association.index),
         training_call=f"prt_ray.training_env({json.dumps(str(run), ensure_ascii=False)})",
+        doubts=leading_rate(status)[1:],
         rate=rate(run, status, sample),
         convergence=convergence(run, status),
         timeline=has_failures and figures.failures_over_time(sample),

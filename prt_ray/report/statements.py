@@ -39,7 +39,7 @@ def about_nearest(status: Status) -> list[str]:
 
 
 def about_rate(status: Status) -> list[str]:
-    """Nothing if the run's cases allow no rate."""
+    """The rate, then why it is suspect if it is, and then what else qualifies it."""
     rate, basis = status.rate, status.rate_basis
     if not (rate and basis):
         return [why_no_rate(status)] if status.generator == "importance" and status.cases else []

@@ -95,7 +95,8 @@ class Camera:
         except Exception as error:
             raise BadInput(
                 f"The episode cannot be filmed: {describe(error)}. "
-                "Its environment must support render_mode='rgb_array'."
+                "Its environment must support render_mode='rgb_array'. "
+                "Leave out --video to replay it without a film."
             ) from None
         finally:
             self.close()

@@ -55,7 +55,7 @@ def gather(
         files={**setup.files, **prefixed(AGENT, files)},
         trained=record.trained_return(limit) if record else None,
     )
-    setup = search.with_rate_limit(search.with_widening_notes(setup))
+    setup = search.with_rate_limit(search.with_widening_notes(search.with_explorer_note(setup)))
     if campaign.from_file:
         try:
             return _with_cases(setup, Path(campaign.from_file))

@@ -42,6 +42,17 @@ def with_rate_limit(setup: Setup) -> Setup:
     return setup.noting(note)
 
 
+def with_explorer_note(setup: Setup) -> Setup:
+    """`setup` with a note if its `explorer` has no effect, since the generator is not `guided`."""
+    campaign = setup.campaign
+    if campaign.explorer == "prt" or campaign.generator in ("guided", campaign.explorer):
+        return setup
+    return setup.noting(
+        f"Only guided has an explorer, so {campaign.generator} plays no corners. Add --generator "
+        "guided, or --generator corners."
+    )
+
+
 def with_widening_notes(setup: Setup) -> Setup:
     """Raises BadInput if `widen` changes nothing, and warns where it may reach impossible cases."""
     if not setup.campaign.widen:

@@ -7,7 +7,7 @@ from typing import Any
 
 from prt_ray.campaign.settings import NAMED_BY_ENV
 from prt_ray.generators import may_learn
-from prt_ray.generators.corners.ends import ends_of
+from prt_ray.generators.corners.ends import ends_of, settings_for_bounds
 from prt_ray.records import ERROR, FAIL, PASS, TIMEOUT, Control
 from prt_ray.store.case_words import in_words
 from prt_ray.store.rate import Rate, RateBasis, rate_of
@@ -69,6 +69,8 @@ class Status:
     """KEY=VALUE settings that would make the box larger, if it can be."""
     has_untried_corners: bool
     """Whether the box has corners, and the run's generator does not go through them."""
+    corner_settings: list[str]
+    """KEY=VALUE settings without which `corners` would keep some range at a point inside it."""
     widen: float | None
     in_box: dict[str, int]
     """The `cases`, `failures` and `unjudged` cases at a distance of 1 or less."""
@@ -104,6 +106,8 @@ def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
     generator = "file" if campaign.from_file else campaign.generator
     rate, rate_basis = rate_of(tally.box, tally.cases, manifest)
     nearest = tally.nearest_values if campaign.seeks_nearest else None
+    has_corners = bool(ends_of(run.domain, campaign))
+    for_corners = settings_for_bounds(run.domain, campaign)
     return Status(
         run=str(run),
         state=state,
@@ -130,7 +134,8 @@ def status_of(run: Run, state: str, tally: Tally, activity: Activity) -> Status:
         unplayed=max(0, max(campaign.cases or 0, manifest.listed_cases or 0) - tally.cases),
         can_resume=state != ABORTED or manifest.can_resume,
         wider_box=wider_box(width, run.domain),
-        has_untried_corners=not campaign.plays_corners and bool(ends_of(run.domain, campaign)),
+        has_untried_corners=has_corners and (bool(for_corners) or not campaign.plays_corners),
+        corner_settings=for_corners,
         widen=campaign.widen,
         in_box={key: getattr(tally.box, key) for key in ("cases", "failures", "unjudged")},
         nearest_failure=tally.nearest_failure,

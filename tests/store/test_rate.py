@@ -6,11 +6,12 @@ import zlib
 
 import duckdb
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 import typer
 from formulas import rows_of
 from scipy import stats
-from support import TOYS, setup_of
+from support import TOYS, cli, setup_of
 
 from prt_ray import BadInput, RunAborted
 from prt_ray.cli.gate import check
@@ -108,8 +109,21 @@ def test_a_faint_region_beside_a_sharp_one_makes_the_rate_suspect(store):
     said = summary(status, None, True)
     assert f"could not be measured, such as case {named}." in said
     assert f"replay {status.run} {named} " in said
-    write_report(Run(status.run))
-    assert f"such as case {named}.".encode() in Run(status.run).folder.read("report.html")
+    rate, doubt, *_ = write_report(Run(status.run))
+    assert rate.startswith("The failure rate") and f"such as case {named}." in doubt
+    page = Run(status.run).folder.read("report.html").decode()
+    assert f"<strong>{doubt}</strong>" in page and f" {named} --video" in page
+
+
+def test_a_failure_of_another_cause_among_a_regions_cases_is_not_taken_for_it(store):
+    # Only the corner's cases are dense enough to meet the slot, and there its weight is small.
+    def margin(x):
+        return -int(x[:4].sum() < 0.3 or (abs(x[4] - 0.5) < 0.01 and abs(x[5] - 0.3) < 0.02))
+
+    for seed in range(3):
+        settings = {"generator": "importance", "cases": 4000, "seed": seed}
+        status = store(margin, subject=f"{TOYS}:Wide", **settings)
+        assert status.rate.suspect or status.rate.low < 0.3**4 / 24 + 8e-4 < status.rate.high
 
 
 @pytest.mark.parametrize(
@@ -219,6 +233,27 @@ def test_the_advice_after_no_failure_searches_further_at_the_generators_own_lag(
     assert campaign_from(status.run, further | {"lag": 8}).gather()[0].campaign.lag == 8
     _, experiments = read_study(f"{TOYS}:Corner", {"generators": ["guided", "nearest"]}, TOY)
     assert [experiment.setup.campaign.lag for experiment in experiments] == [8, 128]
+
+
+def test_the_advised_corners_lie_on_the_bounds_although_a_prior_favours_the_middle(store):
+    said = summary(store(corner(2), generator="corners", prior="middle", cases=5), None, True)
+    assert "--generator corners --set prior=boundary" in said
+    said = summary(store(corner(2), generator="corners", prior="boundary", cases=5), None, True)
+    assert "--generator corners" not in said
+
+
+def test_an_explorer_without_guided_is_noted():
+    def notes(generator):
+        return setup_of(f"{TOYS}:Corner", **TOY, explorer="corners", generator=generator).notes
+
+    assert any("Only guided" in note for note in notes("prt")) and not notes("guided")
+
+
+def test_generate_takes_the_campaign_of_an_earlier_run(store, tmp_path):
+    run = store(corner(2), generator="corners", seed=3, cases=7).run
+    cli("generate", run, "--out", "again.parquet", cwd=tmp_path)
+    columns = ["x_a", "x_b"]
+    assert pq.read_table(tmp_path / "again.parquet", columns=columns) == Run(run).results(columns)
 
 
 def test_a_retry_sees_the_same_campaign_at_the_generators_own_lag(store):

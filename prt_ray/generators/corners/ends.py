@@ -27,6 +27,18 @@ def ends_of(domain: Domain, campaign: Campaign) -> dict[str, list[float]]:
     }
 
 
+def settings_for_bounds(domain: Domain, campaign: Campaign) -> list[str]:
+    """KEY=VALUE that puts the corners on the bounds, if a prior for all holds some range inside."""
+    ranges = [
+        dimension
+        for name, dimension in domain.dimensions.items()
+        if isinstance(dimension, Real) and not _stays_spread(name, domain, campaign)
+        if name not in campaign.domain or campaign.domain[name].prior is None
+    ]
+    is_held_inside = any(LOW < preference(dimension, campaign).point < HIGH for dimension in ranges)
+    return ["prior=boundary"] if is_held_inside else []
+
+
 def _stays_spread(name: str, domain: Domain, campaign: Campaign) -> bool:
     """Whether the dimension is a seed, or a moment or a direction with no prior of its own."""
     dimension = domain.dimensions[name]
