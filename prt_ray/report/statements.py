@@ -49,7 +49,7 @@ def about_rate(status: Status) -> list[str]:
         f"The failure rate among {among} is {share(rate.estimate)} "
         f"({'exact' if rate.exact else 'approximate'} 95% interval {share(rate.low)} to "
         f"{share(rate.high)}).",
-        f"Its guaranteed 95% upper bound is {share(rate.guaranteed_high)}, from "
+        f"The rate's guaranteed 95% upper bound is {share(rate.guaranteed_high)}, from "
         f"{count(basis.uniform_cases, 'uniform case')}"
         + ", with errors and time-outs counted as failures" * bool(basis.unjudged)
         + ".",
