@@ -81,6 +81,19 @@ def test_a_lone_failure_is_followed_up_with_a_few_dimensions_drawn_anew():
     assert set(played.unmeasured[-100:]) == set(np.flatnonzero(played.verdicts == FAIL))
 
 
+@pytest.mark.parametrize("edge", [0.97, 1.3], ids=["barely inside", "only outside"])
+@pytest.mark.parametrize("dimensions", [3, 12])
+def test_failures_beyond_the_box_spoil_no_density(dimensions, edge):
+    with np.errstate(invalid="raise", divide="raise"):
+        played = play("importance", box(dimensions, 3), lambda x: edge - x[0], 1500, lag=16)
+    assert (played.verdicts == FAIL).sum() > 50
+    if edge > 1:
+        assert np.isnan(played.weights).all() and not set(played.unmeasured[-1:]) - {None, 1499}
+    else:
+        mean, error = estimate(played)
+        assert abs(mean - 0.015) < 3.5 * error
+
+
 def test_a_case_names_itself_by_its_own_id_although_invalid_ones_were_drawn():
     played = play("importance", box(8), lambda x: 1, 100, False, lambda case: case["x0"] > 0)
     assert played.unmeasured == list(range(100))

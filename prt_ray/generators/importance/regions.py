@@ -80,7 +80,8 @@ class Regions:
             # Beside another region, a single failure may be luck. Following it up will tell.
             if len(own) > 1 or len(self._regions) == 1:
                 found = self._describe(region, design[own], weights[own], rate)
-                span = span_of(points[own]) if len(own) >= LEAST_WEIGHTED else None
+                inside = own[weights[own] > 0]  # Under `widen`, the others may lie beyond the box.
+                span = span_of(points[inside]) if len(inside) >= LEAST_WEIGHTED else None
                 self.found[place] = found._replace(idle=len(failed) - int(own[-1]), span=span)
 
     def explain(self, failures: np.ndarray) -> np.ndarray:
