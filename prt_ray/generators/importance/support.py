@@ -8,6 +8,7 @@ has another cause, and that they met by luck.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ RECENT_FAILURES = 256
 KEPT_ROUNDS = 16
 STANDARD_ERRORS, LEAST_WEIGHT_SHARE = 1.5, 0.06
 """One supported failure may move the estimate by this many standard errors, or by this share."""
+SOUGHT_WEIGHT = 1e-6
+"""A failure this much lighter than a supported one may be was sought, and not met by luck."""
 ENOUGH_UNIFORM_FAILURES = 6
 MOST_LATE_SHARE = 0.05
 """The estimate may lack this share of the rate because regions were found late."""
@@ -90,10 +93,12 @@ class Audit:
         are_explained = explain(points)
         for failure, is_explained in zip(self._failures, are_explained, strict=True):
             failure.is_explained = is_explained
-        self._weights = np.where(
-            are_explained, support.weights_at(points), 1 / support.uniform_share
-        )
-        doubted = self.heavier_than(self.most_weight) or self._supported_late()
+        at_points = support.weights_at(points)
+        self._weights = np.where(are_explained, at_points, 1 / support.uniform_share)
+        # A corner can lie just beyond a known edge and still fit badly, so only its place counts.
+        is_sought = [f.draw.weight < SOUGHT_WEIGHT * self.most_weight for f in self._failures]
+        weights = np.where(is_sought, at_points, self._weights)
+        doubted = self._likeliest(weights > self.most_weight) or self._supported_late()
         self.unmeasured = doubted[0].case_id if doubted and not self._is_common else None
 
         is_kept = self._weights > self.most_weight
@@ -112,8 +117,11 @@ class Audit:
 
     def heavier_than(self, weight: float) -> list[Failure]:
         """The failures that would weigh more under the round's support, the likeliest first."""
-        heavy = np.flatnonzero(self._weights > weight)
-        return sorted((self._failures[i] for i in heavy), key=lambda failure: -failure.draw.weight)
+        return self._likeliest(self._weights > weight)
+
+    def _likeliest(self, is_chosen: np.ndarray) -> list[Failure]:
+        chosen = compress(self._failures, is_chosen)
+        return sorted(chosen, key=lambda failure: -failure.draw.weight)
 
     def lack_support(self, points: np.ndarray) -> np.ndarray:
         """Which of the round's `points` would be unsupported failures."""
