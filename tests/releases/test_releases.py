@@ -75,6 +75,12 @@ def repeats_its_own_cases(release, name):
     return not done.returncode
 
 
+def has_the_rows_of(run, older):
+    """A new run may have more columns than an older one."""
+    expected = results(older)
+    return results(run).select(expected.column_names) == expected
+
+
 def as_it_was_continued(name):
     return pq.read_table(f"../continued/{name}").drop_columns(TIMING).sort_by("case_id")
 
@@ -183,7 +189,7 @@ def test_a_run_from_before_todays_defaults_is_paired_with_its_relaunch(
     name, same_libraries, one_ray
 ):
     assert command(f"launch {name} --out again --workers 1")[0] == 0
-    assert results("again") == results(name)
+    assert has_the_rows_of("again", name)
     found = json.loads(command(f"diff {name} again --json")[1])
     assert not found["only_in_a"] and not [w for w in found["warnings"] if "differ in" in w]
 
@@ -191,7 +197,7 @@ def test_a_run_from_before_todays_defaults_is_paired_with_its_relaunch(
 @in_0_2
 def test_a_noisy_case_file_without_seeds_plays_as_it_did(same_libraries, one_ray):
     assert command("launch vary.toml --from-file cases.csv --out again --workers 1")[0] == 0
-    assert results("again") == results("listed")
+    assert has_the_rows_of("again", "listed")
     assert any("same seed" in notice for notice in Run("again").manifest.notices)
 
 
@@ -215,7 +221,7 @@ def test_a_noisy_study_grows_without_seeds_as_it_began(same_libraries, one_ray):
     assert len(added) == 2
     for run in added:
         twin = Path("../continued/noisy-study", run.relative_to("noisy-study/runs"))
-        assert results(run) == results(twin)
+        assert has_the_rows_of(run, twin)
 
 
 @every_run

@@ -79,6 +79,7 @@ def test_the_stored_format(humanoid):
         "trajectory_hash": "string",
         "distance": "double",
         "weight": "double",
+        "unmeasured": "int64",
         "warmup": "bool",
         "duration_s": "double",
         "finished_at": "timestamp[us]",
