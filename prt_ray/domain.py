@@ -307,6 +307,10 @@ class Domain:
             ]
         )
 
+    def is_detail(self, name: str) -> bool:
+        """Whether `name` is the moment or the direction of another dimension, as push_step is."""
+        return event_of(name) != name and event_of(name) in self.dimensions
+
     def is_same_as(self, other: "Domain") -> bool:
         """Whether both give the same cases. Units do not count, since older runs have none."""
         return without_units(self.to_json()) == without_units(other.to_json())

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from prt_ray.domain import MOMENT, Categorical, Dimension, Domain, event_of, with_unit
+from prt_ray.domain import MOMENT, Categorical, Dimension, Domain, with_unit
 from prt_ray.text import count
 
 MOST_NAMED = 4
@@ -13,7 +13,7 @@ MOST_NAMED = 4
 def in_words(values: list[float], domain: Domain) -> str | None:
     """The values that lie furthest from the nominal case. None if a case is only a seed."""
     case = domain.decode(values)
-    moved = [name for name in _furthest_first(values, domain) if not _is_detail(name, domain)]
+    moved = [name for name in _furthest_first(values, domain) if not domain.is_detail(name)]
     named = sorted(moved[:MOST_NAMED], key=domain.names.index)
     phrases = [_phrase(name, case, domain) for name in named]
     if len(moved) > len(named):
@@ -27,11 +27,6 @@ def _furthest_first(values: list[float], domain: Domain) -> list[str]:
     alone = np.where(np.eye(len(domain), dtype=bool), values, nominal)
     order = np.argsort(-domain.distances(alone), kind="stable")
     return [domain.names[i] for i in order if domain.quantities[i] and values[i] != nominal[i]]
-
-
-def _is_detail(name: str, domain: Domain) -> bool:
-    """Whether `name` is the moment or the direction of another dimension, as push_step is."""
-    return event_of(name) != name and event_of(name) in domain.dimensions
 
 
 def _phrase(name: str, case: dict[str, Any], domain: Domain) -> str:

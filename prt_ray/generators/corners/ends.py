@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from prt_ray.campaign.settings import Campaign
-from prt_ray.domain import MOMENT, Categorical, Dimension, Domain, Real, Seed, event_of
+from prt_ray.domain import MOMENT, Categorical, Dimension, Domain, Real, Seed
 from prt_ray.generators.prt.priors import preference
 
 LOW, HIGH = 0.0, 1.0
@@ -48,7 +48,7 @@ def _stays_spread(name: str, domain: Domain, campaign: Campaign) -> bool:
     if has_own_prior or isinstance(dimension, Categorical):
         return False
     # A name alone does not make a moment: time_step is a length of time.
-    is_of_event = event_of(name) != name and event_of(name) in domain.dimensions
+    is_of_event = domain.is_detail(name)
     is_moment = dimension.unit == MOMENT
     is_direction = name.endswith("_direction") or _is_full_circle(dimension)
     return is_of_event or is_moment or is_direction

@@ -23,7 +23,7 @@ from prt_ray.generators.importance.weighting import (
     Judged,
     WeightedLearner,
 )
-from prt_ray.generators.rounds import FEW_DIMENSIONS, MEMORY
+from prt_ray.generators.rounds import MEMORY
 from prt_ray.records import FAIL, Outcome
 
 LONGEST_MEMORY, REMEMBERED_VALUES = 8 * MEMORY, 2**20
@@ -64,7 +64,6 @@ class Importance(WeightedLearner):
         super().__init__(domain, campaign)
         memory = np.clip(REMEMBERED_VALUES // len(domain), MEMORY, LONGEST_MEMORY)
         self.results = deque(maxlen=int(memory))
-        self._is_few = len(domain) <= FEW_DIMENSIONS
         self._regions, self._audit = Regions(len(domain)), Audit()
         self._proposed = self._last_doubt = self._round_size = 0
 

@@ -18,7 +18,6 @@ from prt_ray.generators.importance.densities import (
 )
 from prt_ray.generators.importance.weighting import Judged, WeightedLearner
 from prt_ray.generators.logistic import REGIONS, FailureModel, Region
-from prt_ray.generators.rounds import FEW_DIMENSIONS
 
 TILTS = 3
 STRONGEST_TILT = 4
@@ -50,8 +49,9 @@ class EarlierImportance(WeightedLearner):
         parts = [self._uniform, *self._outward, low_margins, *kernels, *tilts]
 
         is_fitted = np.array([part is not None for part in parts])
-        is_few = self.dimensions <= FEW_DIMENSIONS
-        seeking, learning = (SEEKING_IN_FEW, LEARNING_IN_FEW) if is_few else (SEEKING, LEARNING)
+        seeking, learning = (
+            (SEEKING_IN_FEW, LEARNING_IN_FEW) if self._is_few else (SEEKING, LEARNING)
+        )
         shares = is_fitted * (
             ESTIMATING if self._is_estimating else learning if failed.any() else seeking
         )

@@ -67,6 +67,7 @@ class WeightedLearner(RoundLearner):
         self._outward = [
             Histograms.alike(len(domain), heights) for heights in (TOWARDS_FACES, TOWARDS_CORNERS)
         ]
+        self._is_few = len(domain) <= FEW_DIMENSIONS
         self._of_margins = FailureModel(3, len(domain))
         self._failures = self._failures_inside = self._first_failure = 0
         self._weight_of_failures = 0.0
@@ -93,7 +94,7 @@ class WeightedLearner(RoundLearner):
     def _has_learnt_enough(self) -> bool:
         """Cases from a poor mixture would nearly always add nothing, and now and then too much."""
         since_first = self.learnt - self._first_failure if self._failures_inside else 0
-        enough = 30 if self.dimensions <= FEW_DIMENSIONS else 60 + self.dimensions
+        enough = 30 if self._is_few else 60 + self.dimensions
         has_many = self._failures >= enough and self._failures_inside >= 30
         # Either a model or the kernels must describe the failures, and not only find some.
         weights = np.array([draw.weight for draw, got in self.results if got.verdict == FAIL])
