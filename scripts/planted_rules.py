@@ -18,9 +18,9 @@ from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.generators import default_lag, sources
 from prt_ray.records import FAIL, PASS, Outcome
-from prt_ray.triage.episodes import Episodes
-from prt_ray.triage.rules.search import RuleSearch
-from prt_ray.triage.rules.survey import Survey
+from prt_ray.triaging.episodes import Episodes
+from prt_ray.triaging.rules.search import RuleSearch
+from prt_ray.triaging.rules.survey import Survey
 
 DOMAIN, CASES, TOLERANCE = Domain.unit_cube(20), 2000, 0.05
 

@@ -14,9 +14,9 @@ from prt_ray.setup import with_agent
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import FINISHED, Run
 from prt_ray.store.writer import Writer
-from prt_ray.triage import scenes
-from prt_ray.triage.examine import examine
-from prt_ray.triage.recording import record
+from prt_ray.triaging import scenes
+from prt_ray.triaging.examine import examine
+from prt_ray.triaging.recording import record
 from prt_ray.workflows.control import Rounds
 
 PUZZLES = Path(__file__).with_name("puzzles.py")

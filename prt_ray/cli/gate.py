@@ -8,7 +8,7 @@ from prt_ray import commands
 from prt_ray.cli.terminal import warn
 from prt_ray.errors import RunAborted
 from prt_ray.generators import cases_for_bound
-from prt_ray.report.statements import why_no_rate
+from prt_ray.reporting.statements import why_no_rate
 from prt_ray.text import share
 
 if TYPE_CHECKING:

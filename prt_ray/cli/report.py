@@ -15,7 +15,7 @@ from prt_ray.text import count, listed
 def report(run: o.RunFolder) -> None:
     """Write RUN/report.html: what failed, where, and what to try next."""
     from prt_ray.cli.terminal import say
-    from prt_ray.report.page import write_report
+    from prt_ray.reporting.page import write_report
     from prt_ray.store.run import REPORT, Run
 
     say("\n".join([*write_report(Run(run)), "", f"Wrote {run.rstrip('/')}/{REPORT}"]))
@@ -35,7 +35,7 @@ def diff(
 ) -> None:
     """Compare two runs on the cases that they share."""
     from prt_ray.cli.terminal import say, warn
-    from prt_ray.report import diff as analysis
+    from prt_ray.reporting import diff as analysis
     from prt_ray.store.run import Run
 
     found, again = analysis.diff(Run(run_a), Run(run_b)), f"{run_b.rstrip('/')}-paired"

@@ -4,7 +4,7 @@ from typing import Any
 
 from prt_ray import commands, limits
 from prt_ray.generators import default_lag
-from prt_ray.report.statements import about_nearest, about_rate
+from prt_ray.reporting.statements import about_nearest, about_rate
 from prt_ray.store.run import DEAD, FINISHED, RUNNING
 from prt_ray.store.status import Status
 from prt_ray.text import count, duration, share

@@ -35,8 +35,8 @@ def triage(
     from prt_ray.cli.terminal import Progress, say
     from prt_ray.runtime.connection import Placement
     from prt_ray.store.run import RULES, SHRUNK, TRIAGE, Run
-    from prt_ray.triage import workflow
-    from prt_ray.triage.findings import counts, findings, lengths, moves, rules
+    from prt_ray.triaging import workflow
+    from prt_ray.triaging.findings import counts, findings, lengths, moves, rules
 
     with Progress() as progress:
 

@@ -10,7 +10,7 @@ from prt_ray.campaign.roles import Role
 from prt_ray.campaign.settings import Campaign
 from prt_ray.runtime.connection import Placement
 from prt_ray.setup import with_agent
-from prt_ray.triage.workflow import SecondAgent, triage
+from prt_ray.triaging.workflow import SecondAgent, triage
 from prt_ray.workflows.plan import campaign_from
 
 

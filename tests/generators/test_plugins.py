@@ -12,7 +12,7 @@ from prt_ray.campaign.reading import read_campaign
 from prt_ray.generators import sources
 from prt_ray.generators.sources import History
 from prt_ray.records import FAIL, PASS, Outcome
-from prt_ray.report.page import write_report
+from prt_ray.reporting.page import write_report
 from prt_ray.store.run import Run
 from prt_ray.store.status import read_status
 from prt_ray.study.plan import read_study

@@ -17,7 +17,7 @@ from prt_ray import BadInput, RunAborted
 from prt_ray.cli.gate import check
 from prt_ray.cli.summary import summary
 from prt_ray.generators.sources import History, generated
-from prt_ray.report.page import write_report
+from prt_ray.reporting.page import write_report
 from prt_ray.runtime.connection import Placement
 from prt_ray.store.folder import Folder
 from prt_ray.store.rate import BoxCounts, rate_of

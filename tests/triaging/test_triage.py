@@ -14,9 +14,9 @@ from prt_ray import Categorical, Integer, Real
 from prt_ray.analysis.sample import Sample
 from prt_ray.campaign import case_file
 from prt_ray.domain import Domain
-from prt_ray.triage.findings import findings
-from prt_ray.triage.results import SCHEMA, Triage
-from prt_ray.triage.shrink import Shrinker
+from prt_ray.triaging.findings import findings
+from prt_ray.triaging.results import SCHEMA, Triage
+from prt_ray.triaging.shrink import Shrinker
 
 
 @pytest.fixture(scope="module")

@@ -15,11 +15,11 @@ from scipy import stats
 from prt_ray.analysis.sample import Sample
 from prt_ray.records import FAIL, PASS
 from prt_ray.store.rate import RISK
-from prt_ray.triage.episodes import Episodes
-from prt_ray.triage.rules import clearing
-from prt_ray.triage.rules.box import Box, in_order
-from prt_ray.triage.rules.fitting import likeliest_box
-from prt_ray.triage.rules.survey import Rule, SafeBox, Survey, Tested
+from prt_ray.triaging.episodes import Episodes
+from prt_ray.triaging.rules import clearing
+from prt_ray.triaging.rules.box import Box, in_order
+from prt_ray.triaging.rules.fitting import likeliest_box
+from prt_ray.triaging.rules.survey import Rule, SafeBox, Survey, Tested
 
 MOST_RULES = 3
 FEWEST_CASES, MOST_CASES = 20, 200

@@ -2,9 +2,9 @@
 
 from prt_ray.domain import Domain
 from prt_ray.text import count, listed
-from prt_ray.triage.nudge import nudged_dimensions
-from prt_ray.triage.results import POINT, REGION, UNCONFIRMED, UNKNOWN, Cluster, Triage
-from prt_ray.triage.rules.survey import WHY_NOT_SOUGHT, in_words
+from prt_ray.triaging.nudge import nudged_dimensions
+from prt_ray.triaging.results import POINT, REGION, UNCONFIRMED, UNKNOWN, Cluster, Triage
+from prt_ray.triaging.rules.survey import WHY_NOT_SOUGHT, in_words
 
 
 def rules(triage: Triage) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from prt_ray.domain import Categorical, Dimension, Domain
 from prt_ray.text import count, share
-from prt_ray.triage.rules.box import MOST_DIMENSIONS
+from prt_ray.triaging.rules.box import MOST_DIMENSIONS
 
 NEARLY_ALL = 0.95
 

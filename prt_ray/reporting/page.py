@@ -16,16 +16,16 @@ from prt_ray.analysis.sample import Sample
 from prt_ray.domain import Domain
 from prt_ray.generators import may_learn
 from prt_ray.records import ERROR, FAIL, TIMEOUT
-from prt_ray.report import scenes as of_scenes
-from prt_ray.report.convergence import convergence
-from prt_ray.report.findings import findings, leading_rate, rate
+from prt_ray.reporting import scenes as of_scenes
+from prt_ray.reporting.convergence import convergence
+from prt_ray.reporting.findings import findings, leading_rate, rate
 from prt_ray.store.run import REPORT, Run
 from prt_ray.store.status import read_status
 from prt_ray.subjects.vary.physics import with_defaults
 from prt_ray.text import count
-from prt_ray.triage import scenes
-from prt_ray.triage.findings import counts, lengths, rules
-from prt_ray.triage.results import Triage
+from prt_ray.triaging import scenes
+from prt_ray.triaging.findings import counts, lengths, rules
+from prt_ray.triaging.results import Triage
 
 MOST_LISTED, MOST_PLOTTED = 10, 12
 

@@ -10,7 +10,7 @@ from puzzles import MARKUP
 from support import TOYS, cli, setup_of
 
 from prt_ray.campaign.reading import parse_assignments
-from prt_ray.report.page import write_report
+from prt_ray.reporting.page import write_report
 from prt_ray.store.writer import Writer
 
 PLANTED = ["d11", "d17", "d3"]

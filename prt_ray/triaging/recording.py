@@ -17,9 +17,9 @@ from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.recorder import Recorder
 from prt_ray.setup import Setup
 from prt_ray.subjects.simulators import root_body, simulation
-from prt_ray.triage.results import Triage
-from prt_ray.triage.scenes import EPISODES_PER_SCENE, QUANTITIES, Scene, Trace
-from prt_ray.triage.shrink import nominal_for
+from prt_ray.triaging.results import Triage
+from prt_ray.triaging.scenes import EPISODES_PER_SCENE, QUANTITIES, Scene, Trace
+from prt_ray.triaging.shrink import nominal_for
 
 MOST_POINTS = 250
 NOMINAL_LENGTH = 1.25

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from prt_ray.errors import BadInput
 from prt_ray.store.run import SCENES, Run
-from prt_ray.triage.results import Example
+from prt_ray.triaging.results import Example
 
 EPISODES_PER_SCENE = 3
 """The failing case, the nominal one, and the failing case again for its frames."""

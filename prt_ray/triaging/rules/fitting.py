@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from prt_ray.domain import Domain
-from prt_ray.triage.rules.box import MOST_DIMENSIONS, Box
+from prt_ray.triaging.rules.box import MOST_DIMENSIONS, Box
 
 STARTS = 4
 MOSTLY, ENOUGH_EXPLAINED = 0.6, 0.6

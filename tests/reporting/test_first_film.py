@@ -8,11 +8,11 @@ from dataclasses import replace
 from in_process import PUZZLES, stored_run, triaged
 
 from prt_ray.analysis.sample import Sample
-from prt_ray.report.page import write_report
-from prt_ray.triage import scenes
-from prt_ray.triage.recording import record
-from prt_ray.triage.results import Triage
-from prt_ray.triage.rules.survey import Rule
+from prt_ray.reporting.page import write_report
+from prt_ray.triaging import scenes
+from prt_ray.triaging.recording import record
+from prt_ray.triaging.results import Triage
+from prt_ray.triaging.rules.survey import Rule
 from prt_ray.workflows.replay import replay
 
 

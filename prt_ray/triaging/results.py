@@ -14,7 +14,7 @@ from prt_ray.analysis.sample import Sample
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
 from prt_ray.store.run import RULE_SEARCH, RULES, SAFE_BOX, SHRUNK, TRIAGE, Run
-from prt_ray.triage.rules.survey import WHY_NOT_SOUGHT, Conclusion, Rule, Survey
+from prt_ray.triaging.rules.survey import WHY_NOT_SOUGHT, Conclusion, Rule, Survey
 
 REGION, POINT, UNKNOWN, UNCONFIRMED = "region", "point", "unknown", "unconfirmed"
 REGION_PERSISTENCE = 0.5

@@ -4,12 +4,12 @@ import numpy as np
 
 from prt_ray.analysis.association import Association
 from prt_ray.analysis.sample import Sample
-from prt_ray.report.statements import about_nearest, about_rate, why_no_rate
+from prt_ray.reporting.statements import about_nearest, about_rate, why_no_rate
 from prt_ray.store.run import FINISHED, Run
 from prt_ray.store.status import Status
 from prt_ray.text import count, listed
-from prt_ray.triage import findings as of_triage
-from prt_ray.triage.results import Triage
+from prt_ray.triaging import findings as of_triage
+from prt_ray.triaging.results import Triage
 
 MOST_NAMED = 6
 

@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from prt_ray.analysis.figures import FAILING, Picture, figure
 from prt_ray.text import count, listed
-from prt_ray.triage.findings import lengths, moves
-from prt_ray.triage.results import Cluster, Example, Triage, shown
-from prt_ray.triage.scenes import QUANTITIES, Scene
+from prt_ray.triaging.findings import lengths, moves
+from prt_ray.triaging.results import Cluster, Example, Triage, shown
+from prt_ray.triaging.scenes import QUANTITIES, Scene
 
 NOMINAL = "#33567d"
 MOST_MOVES = 4

@@ -8,7 +8,7 @@ from support import TOYS, cli
 from prt_ray.analysis.sample import Sample
 from prt_ray.campaign.roles import Role
 from prt_ray.campaign.settings import Campaign
-from prt_ray.report.diff import diff
+from prt_ray.reporting.diff import diff
 from prt_ray.store.run import Run
 
 MARKED, SECOND = f"{PUZZLES}:Marked", f"{PUZZLES}:second"

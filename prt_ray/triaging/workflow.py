@@ -18,10 +18,10 @@ from prt_ray.runtime.driver import Runtime
 from prt_ray.runtime.messages import Update
 from prt_ray.setup import with_agent
 from prt_ray.store.run import Run
-from prt_ray.triage import scenes
-from prt_ray.triage.examine import examine
-from prt_ray.triage.recording import record
-from prt_ray.triage.results import Triage
+from prt_ray.triaging import scenes
+from prt_ray.triaging.examine import examine
+from prt_ray.triaging.recording import record
+from prt_ray.triaging.results import Triage
 from prt_ray.workflows.playable import require_playable
 
 LEAST_BUDGET = 100

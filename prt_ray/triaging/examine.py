@@ -19,12 +19,12 @@ from prt_ray.records import FAIL, PASS, Case
 from prt_ray.setup import Setup
 from prt_ray.store.parts import results_table
 from prt_ray.store.run import Run
-from prt_ray.triage.episodes import SECOND_AGENT, Episodes, Play
-from prt_ray.triage.nudge import nudged
-from prt_ray.triage.results import SCHEMA, UNCONFIRMED, Effort, Example, Triage, kind_of
-from prt_ray.triage.rules.search import RuleSearch, share_of_budget
-from prt_ray.triage.scenes import EPISODES_PER_SCENE
-from prt_ray.triage.shrink import Shrinker, nominal_for
+from prt_ray.triaging.episodes import SECOND_AGENT, Episodes, Play
+from prt_ray.triaging.nudge import nudged
+from prt_ray.triaging.results import SCHEMA, UNCONFIRMED, Effort, Example, Triage, kind_of
+from prt_ray.triaging.rules.search import RuleSearch, share_of_budget
+from prt_ray.triaging.scenes import EPISODES_PER_SCENE
+from prt_ray.triaging.shrink import Shrinker, nominal_for
 
 SHARE_FOR_SHRINKING = 0.25
 

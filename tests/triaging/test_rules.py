@@ -10,13 +10,13 @@ from support import TOYS
 from prt_ray import Categorical, Integer, Real
 from prt_ray.analysis.sample import Sample
 from prt_ray.domain import Domain, Seed
-from prt_ray.report.page import write_report
+from prt_ray.reporting.page import write_report
 from prt_ray.store.run import Run
-from prt_ray.triage.findings import rules
-from prt_ray.triage.results import Triage
-from prt_ray.triage.rules import clearing
-from prt_ray.triage.rules.box import Box, in_order
-from prt_ray.triage.rules.fitting import likeliest_box
+from prt_ray.triaging.findings import rules
+from prt_ray.triaging.results import Triage
+from prt_ray.triaging.rules import clearing
+from prt_ray.triaging.rules.box import Box, in_order
+from prt_ray.triaging.rules.fitting import likeliest_box
 
 MIXED = in_order(
     Domain(

@@ -10,10 +10,10 @@ from PIL import Image
 from support import TOYS
 
 from prt_ray.errors import BadInput
-from prt_ray.report import scenes as pictures
-from prt_ray.report.page import write_report
+from prt_ray.reporting import scenes as pictures
+from prt_ray.reporting.page import write_report
 from prt_ray.rollout import rendering
-from prt_ray.triage import scenes
+from prt_ray.triaging import scenes
 
 PUSHED = {"start": False, "push": [0, 12], "push_step": 5, "push_direction": 0}
 

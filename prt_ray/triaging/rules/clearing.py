@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from prt_ray.domain import Categorical, Domain
-from prt_ray.triage.rules.box import MOST_DIMENSIONS, Box, half_cells
+from prt_ray.triaging.rules.box import MOST_DIMENSIONS, Box, half_cells
 
 MOST_CUTS = 6
 MOST_FAILURES = 2000
