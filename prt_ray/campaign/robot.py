@@ -16,11 +16,14 @@ TERMS: dict[str, tuple[str, ...]] = {
     "gravity": ("site",),
     "base_linear_velocity": (),
     "base_angular_velocity": (),
+    "euler_angles": (),
+    "quaternion": (),
+    "base_position": (),
     "command": (),
     "joint_positions": ("joints", "absolute"),
     "joint_velocities": ("joints",),
     "last_action": (),
-    "clock": ("hertz", "waves"),
+    "clock": ("hertz", "waves", "hertz_per_speed", "max_hertz", "stop_below", "stopped"),
     "constant": ("values",),
 }
 """The built-in terms of an observation, each with the keys that only it takes."""
@@ -35,6 +38,7 @@ _OTHER_NAMES = {
     "actions": "last_action",
     "phase": "clock",
     "gait_phase": "clock",
+    **dict.fromkeys(("base_euler", "base_euler_xyz", "rpy"), "euler_angles"),
     **dict.fromkeys(("joint_pos", "joint_pos_rel", "dof_pos", "joint_angles"), "joint_positions"),
     **dict.fromkeys(("joint_vel", "joint_vel_rel", "dof_vel"), "joint_velocities"),
 }
@@ -49,6 +53,7 @@ _OTHER_KEYS = {
     "clip_actions": "action_clip",
     "clip_observations": "observation_clip",
     "frame_stack": "history",
+    **dict.fromkeys(("wheels", "wheel_indices"), "velocity_joints"),
 }
 """What they call the settings."""
 
@@ -80,6 +85,13 @@ def _name_or_number(given: Any) -> Any:
     return given
 
 
+def _width_or_pair(given: Any) -> Any:
+    is_pair = isinstance(given, list) and len(given) == 2 and given[0] < given[1]
+    if not (is_pair or (not isinstance(given, list) and given > 0)):
+        raise ValueError("it must be a number above 0, or a pair [low, high]")
+    return given
+
+
 Numbers = Annotated[Any, AfterValidator(_numbers())]
 Widths = Annotated[Any, AfterValidator(_numbers(least=0))]
 ByJoint = Annotated[Any, AfterValidator(_numbers(by_name=True))]
@@ -88,10 +100,49 @@ SizesByJoint = Annotated[Any, AfterValidator(_numbers(least=0, by_name=True))]
 Names = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
 Positive = Annotated[float, Field(gt=0)]
 History = Annotated[int, Field(ge=1, le=MOST_HISTORY)]
+Age = Annotated[int, Field(ge=0, lt=MOST_HISTORY)]
+Ages = Annotated[list[Age], Field(min_length=1, max_length=MOST_HISTORY)]
+Clip = Annotated[Numbers, AfterValidator(_width_or_pair)]
 Wave = Literal["sin", "cos", "-sin", "-cos"]
 
 
-class EntrySettings(Settings):
+class Bounds(Settings):
+    """Limits for each of the policy's joints. One that is left out does not apply."""
+
+    low: ByJoint | None = None
+    high: ByJoint | None = None
+
+
+def _width_or_bounds(given: Any) -> Bounds | float:
+    if isinstance(given, dict | Bounds):
+        return Bounds.model_validate(given)
+    if type(given) not in (int, float) or not 0 < given < 1e300:
+        raise ValueError("it must be a number above 0, or a table such as { low = -1, high = 2 }")
+    return float(given)
+
+
+JointClip = Annotated[Bounds | float, BeforeValidator(_width_or_bounds)]
+
+
+class Stacked(Settings):
+    """What can have a history: an entry, or the whole observation."""
+
+    history: History = 1
+    history_ages: Ages | None = None
+
+    def ages(self, order: str) -> list[int]:
+        """How many steps old each of the stacked values is, in the policy's order."""
+        step = -1 if order == "oldest_first" else 1
+        return self.history_ages or list(range(self.history))[::step]
+
+    @model_validator(mode="after")
+    def _has_one_history(self) -> Self:
+        if self.history_ages and self.history > 1:
+            raise ValueError("history_ages takes the place of history. Remove one of them")
+        return self
+
+
+class EntrySettings(Stacked):
     """One entry of the observation: a built-in term, a sensor of the model, or a function."""
 
     term: str | None = None
@@ -103,17 +154,32 @@ class EntrySettings(Settings):
     absolute: bool | None = None
     hertz: Positive | None = None
     waves: Annotated[list[Wave], Field(min_length=1)] | None = None
+    hertz_per_speed: Positive | None = None
+    max_hertz: Positive | None = None
+    stop_below: Positive | None = None
+    stopped: Numbers | None = None
     values: Numbers | None = None
 
     select: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1)] | None = None
     noise: Widths | None = None
-    clip: Positive | None = None
+    clip: Clip | None = None
     scale: Numbers = 1.0
-    history: History = 1
 
     @property
     def name(self) -> str:
         return self.term or self.function or f"sensor {self.sensor}"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_known(cls, table: Any) -> Any:
+        """`init` drafts { unknown = "NAME" } for a term of the training that is not built in."""
+        if isinstance(table, dict) and "unknown" in table:
+            raise ValueError(
+                f"the training's term '{table['unknown']}' is not built in. In place of 'unknown', "
+                'give a function that computes it, as function = "terms.py:name", or a sensor, or '
+                'fixed values, as term = "constant", values = [0, 0]'
+            )
+        return table
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -131,6 +197,12 @@ class EntrySettings(Settings):
                 raise ValueError(f"'{stray[0]}' is for the term {term}. Remove it")
         if self.term == "clock" and not (self.hertz and self.waves):
             raise ValueError('a clock needs both hertz and waves, such as waves = ["sin", "cos"]')
+        if self.stopped is not None and not self.stop_below:
+            raise ValueError("stopped needs stop_below, the command under which the clock stops")
+        if isinstance(self.stopped, list) and len(self.stopped) != len(self.waves or ()):
+            raise ValueError("stopped needs one value for each of the waves")
+        if self.max_hertz and not self.hertz_per_speed:
+            raise ValueError("max_hertz needs hertz_per_speed. Add that, or remove max_hertz")
         if self.term == "constant" and self.values is None:
             raise ValueError("a constant needs values, such as values = [0, 0]")
         if self.function and ":" not in self.function:
@@ -144,8 +216,10 @@ Entry = Annotated[
 ]
 
 
-class RobotSettings(Settings):
+class RobotSettings(Stacked):
     model: Annotated[str, Field(min_length=1)]
+    add_actuators: bool = False
+    add_floor: bool = False
     keyframe: Annotated[Any, AfterValidator(_name_or_number)] = None
     start_height: float | None = None
     start_at_default_angles: bool = False
@@ -155,15 +229,19 @@ class RobotSettings(Settings):
     joints: Names | None = None
     default_angles: ByJoint | None = None
     action_scale: ByJoint = 1.0
-    action_clip: Positive | None = None
+    action_offset: ByJoint | None = None
+    action_clip: JointClip | None = None
+    target_clip: JointClip | None = None
+    velocity_joints: Names | None = None
     kp: SizesByJoint | None = None
     kd: SizesByJoint | None = None
+    pd: Literal["explicit", "implicit"] = "explicit"
     torque_limit: SizesByJoint | None = None
+    armature: SizesByJoint | None = None
 
     observation: Annotated[list[Entry], Field(min_length=1, max_length=1000)]
     observation_clip: Positive | None = None
     noise_shape: Literal["gaussian", "uniform"] = "gaussian"
-    history: History = 1
     history_order: Literal["oldest_first", "newest_first"] = "oldest_first"
     history_start: Literal["repeat", "zeros"] = "repeat"
 

@@ -21,6 +21,7 @@ from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.self_check import self_check
 from prt_ray.rollout.trials import trial_notes
 from prt_ray.setup import gather
+from prt_ray.subjects.robot import patterns
 
 MOTOR = 'motor gear="4" ctrlrange="-5 5"'
 CASE = {
@@ -134,12 +135,32 @@ def test_the_further_terms(tmp_path):
     assert -0.02 < seen[5, 7] < 0 and seen[5, 8] == pytest.approx(0.1)
 
 
+def test_the_roots_pose_as_angles_and_as_a_quaternion(tmp_path):
+    robot = {"observation": ["euler_angles", "quaternion", "base_position"]}
+    env = setup_of(**kit.campaign(tmp_path, robot=robot)).subject.make_env()
+    angles = [0.3, -0.5, 2.8]
+    mujoco.mju_euler2Quat(env.data.qpos[10:14], angles, "XYZ")
+    env.state.read_root()
+    assert env.inputs.read(env.state) == pytest.approx([*angles, *env.data.qpos[10:14], 0, 0, 0.27])
+
+
+@pytest.mark.parametrize(("speed", "hertz"), [(0.05, None), (0.5, 1.5), (3, 2)])
+def test_a_clock_stops_at_a_small_command_and_follows_a_larger_one(tmp_path, speed, hertz):
+    clock = {"term": "clock", "waves": ["cos", "sin"], "stop_below": 0.1, "stopped": [-1, 0]}
+    clock |= {"hertz": 1, "hertz_per_speed": 1, "max_hertz": 2}
+    vary = {"command_x": 0.6 * speed, "command_yaw": -0.8 * speed}
+    phase = math.tau * hertz * 0.1 if hertz else math.pi
+    seen = observations(tmp_path, [clock, "command"], vary)
+    assert seen[5, :2] == pytest.approx([math.cos(phase), math.sin(phase)], abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("own", "robot", "second", "third"),
     [
         (1, {"history": 3}, [1, -1, 1, -1, 2, -2], [1, -1, 2, -2, 3, -3]),
         (1, {"history": 3, "history_start": "zeros"}, [0, 0, 1, -1, 2, -2], [1, -1, 2, -2, 3, -3]),
         (1, {"history": 2, "history_order": "newest_first"}, [2, -2, 1, -1], [3, -3, 2, -2]),
+        (1, {"history_ages": [0, 2]}, [2, -2, 1, -1], [3, -3, 1, -1]),
         (3, {}, [1, 1, 2, -1, -1, -2], [1, 2, 3, -1, -2, -3]),
     ],
 )
@@ -257,6 +278,15 @@ def entry(**keys):
         ({"kp": {"front.*": 1}}, "no value for rear"),
         ({"kp": {"hip(": 1}}, "matches no driven joint"),
         ({"kp": {"front.*": 1, ".*left.*": 2}}, "matches each of"),
+        ({"kp": {"(.*)*(.*)*(.*)*x": 1}}, "take over 0.05 s"),
+        ({"joints": LEGS[:2], "velocity_joints": ".*"}, "policy does not drive"),
+        ({"target_clip": {"low": 1, "high": 0}}, "low above its high"),
+        ({"action_clip": [1, 2]}, "number above 0, or a table"),
+        ({"action_clip": {"min": 1}}, "Unknown setting 'min'"),
+        ({"history": 2, "history_ages": [0]}, "place of history"),
+        (entry(unknown="height_scan"), "'height_scan' is not built in"),
+        (entry(term="command", clip=[2, 1]), "or a pair"),
+        (entry(term="clock", hertz=1, waves=["sin"], stopped=1), "needs stop_below"),
         ({"kd": 1}, "needs robot.kp"),
         ({"joints": LEGS[:2], "kp": {".*": 1}, "kd": 1}, "kd gives them no value"),
         ({"max_steps": 5}, r"above the line \[robot\]"),
@@ -284,6 +314,7 @@ def entry(**keys):
 )
 def test_a_wrong_description_is_refused_with_its_cause(tmp_path, monkeypatch, robot, message):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(patterns, "MOST_CPU_SECONDS", 0.05)
     with pytest.raises(BadInput, match=message):
         setup_of(**kit.campaign(tmp_path, robot=robot))
 

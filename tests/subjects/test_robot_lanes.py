@@ -15,6 +15,9 @@ EVERY_TERM = [
     {"term": "joint_positions", "joints": ["tail"], "absolute": True, "history": 3},
     {"term": "joint_velocities", "scale": 0.05},
     {"term": "clock", "hertz": 1.5, "waves": ["sin", "-cos"]},
+    {"term": "clock", "hertz": 1, "waves": ["cos"], "hertz_per_speed": 2, "stop_below": 0.7},
+    *("euler_angles", "quaternion", {"term": "base_position", "history_ages": [4, 0]}),
+    {"term": "gravity", "clip": [-0.99, 0.01]},
     {"term": "constant", "values": [1, 2]},
 ]
 DISTURBED = {
@@ -30,6 +33,8 @@ DISTURBED = {
     "observation_noise": [0, 0.1],
 }
 GAINS = {"kp": 25, "kd": 0.4, "joints": kit.LEGS[::-1]}
+WHEELS = {"velocity_joints": "rear.*", "target_clip": {"high": 0.22}, "action_offset": 0.1}
+IMPLICIT = GAINS | {"pd": "implicit", "armature": 0.02}
 
 
 @pytest.mark.parametrize(
@@ -39,6 +44,8 @@ GAINS = {"kp": 25, "kd": 0.4, "joints": kit.LEGS[::-1]}
         ({"min_height": 0.255, "observation_clip": 0.5, "noise_shape": "uniform"}, "fell"),
         (GAINS | {"min_joint_clearance": 0.35}, "joint at its limit"),
         (GAINS | {"torque_limit": 6, "max_saturation": 0.02}, "torque saturated"),
+        (GAINS | WHEELS | {"max_tilt": 12, "history_ages": [0, 3]}, "fell"),
+        (IMPLICIT | WHEELS | {"torque_limit": 6, "max_saturation": 0.02}, "torque saturated"),
         ({"max_velocity_error": 0.7, "tracking_window": 0.06}, "velocity error"),
     ],
 )

@@ -21,6 +21,7 @@ from prt_ray.subjects.built_in import BuiltInSubject, MakeEnv, Play
 from prt_ray.subjects.lanes import LanePlan, Lanes
 from prt_ray.subjects.vary import signals
 from prt_ray.subjects.vary.variable import Variable
+from prt_ray.text import listed
 
 if TYPE_CHECKING:
     from prt_ray.subjects.robot.env import RobotEnv
@@ -92,6 +93,8 @@ class Robot(BuiltInSubject):
 
         if has_floor_margin(self._robot):
             return "It missed a body on the floor where a contact margin held that body up."
+        if raised := self._robot.raised_limits:
+            return f"The model's lower limit held in place of robot.torque_limit: {listed(raised)}."
         return None
 
     def failure(self, episode: Episode) -> str | None:
@@ -108,5 +111,6 @@ class Robot(BuiltInSubject):
     def trial_notes(self, play: Play, nominal: "Conditions", domain: Domain) -> Iterator[str]:
         from prt_ray.subjects.robot import diagnosis
 
+        yield from self._robot.notes()
         yield from diagnosis.description_notes(self._robot)
         yield from diagnosis.trial_notes(self._robot, play, nominal, domain)

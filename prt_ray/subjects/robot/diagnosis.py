@@ -110,7 +110,8 @@ def description_notes(robot: RobotModel) -> Iterator[str]:
     is_geared = (model.actuator_gear[actuators, 0] != 1) & (
         model.actuator_biasprm[actuators, 1] != 0
     )
-    if geared := [joints.names[index] for index in np.flatnonzero(is_geared)]:
+    geared = [joints.names[index] for index in np.flatnonzero(is_geared)]
+    if geared and not robot.has_gains:
         yield (
             f"The servos of {listed(geared, 3)} have a gear, and the targets are their controls, "
             "so each joint turns to its target divided by its gear. If the targets are angles, "

@@ -54,7 +54,8 @@ class RobotEnv(gym.Env):
         case = options or {}
         seed = int(self.np_random.integers(2**31)) if seed is None else seed
         self.state = self._start(case)
-        self.channel = signals.ActionChannel(self.action_space, case, seed)
+        resting = self.robot.resting_action
+        self.channel = signals.ActionChannel(self.action_space, case, seed, resting)
         noise = case.get("observation_noise", 0)
         self.observer = Observer(self.inputs, noise, signals.observation_stream(seed))
         self.score.reset(self.state)

@@ -1,6 +1,5 @@
 """The joints that a policy drives, and the settings that give a number for each."""
 
-import re
 from typing import Any
 
 import mujoco
@@ -8,18 +7,19 @@ import numpy as np
 
 from prt_ray.errors import BadInput, did_you_mean
 from prt_ray.subjects.robot import mjcf
+from prt_ray.subjects.robot.mjcf import ONE_AXIS
+from prt_ray.subjects.robot.patterns import matching, quickly
 from prt_ray.text import count, listed
 
 _ANY = ".*"
 _ON_A_JOINT = (int(mujoco.mjtTrn.mjTRN_JOINT), int(mujoco.mjtTrn.mjTRN_JOINTINPARENT))
-_ONE_AXIS = (int(mujoco.mjtJoint.mjJNT_HINGE), int(mujoco.mjtJoint.mjJNT_SLIDE))
 
 
 def driven_joints(model: Any) -> dict[int, list[int]]:
     """The actuators of each hinge and slide joint that has any, in the order of the actuators."""
     found: dict[int, list[int]] = {}
     for actuator, (joint, _) in enumerate(model.actuator_trnid.tolist()):
-        if model.actuator_trntype[actuator] in _ON_A_JOINT and model.jnt_type[joint] in _ONE_AXIS:
+        if model.actuator_trntype[actuator] in _ON_A_JOINT and model.jnt_type[joint] in ONE_AXIS:
             found.setdefault(joint, []).append(actuator)
     return found
 
@@ -32,7 +32,7 @@ def model_order(model: Any, root: int) -> list[int]:
 
 def one_axis_joint(model: Any, name: str, setting: str) -> int:
     joint = mjcf.find(model, "joint", name, setting)
-    if model.jnt_type[joint] not in _ONE_AXIS:
+    if model.jnt_type[joint] not in ONE_AXIS:
         raise BadInput(
             f"{setting} names '{name}', which is a free or ball joint. List only hinge and slide "
             "joints."
@@ -92,8 +92,20 @@ class Joints:
             )
         return values
 
+    def among_policys(self, key: str, patterns: list[str]) -> np.ndarray:
+        """Whether each joint is named by the setting `key`, which may name only the policy's."""
+        with quickly(f"robot.{key}"):
+            named = {name for pattern in patterns for name in self._matching(key, pattern)}
+        if others := [name for name in self.names[self.count :] if name in named]:
+            raise BadInput(
+                f"robot.{key} names {listed(others)}, which the policy does not drive. Remove "
+                "them, or add them to robot.joints."
+            )
+        return np.array([name in named for name in self.names])
+
     def _from_table(self, key: str, table: dict[str, float]) -> list[float]:
-        matches = {pattern: self._matching(key, pattern) for pattern in table if pattern != _ANY}
+        with quickly(f"robot.{key}"):
+            matches = {each: self._matching(key, each) for each in table if each != _ANY}
         values = []
         for name in self.names:
             patterns = [name] if name in table else [p for p in matches if name in matches[p]]
@@ -108,11 +120,7 @@ class Joints:
     def _matching(self, key: str, pattern: str) -> list[str]:
         if pattern in self.names:
             return [pattern]
-        try:
-            found = [name for name in self.names if re.fullmatch(pattern, name)]
-        except re.error:
-            found = []
-        if not found:
+        if not (found := matching(pattern, self.names)):
             raise BadInput(
                 f"In robot.{key}, '{pattern}' matches no driven joint. A key is a joint's name, or "
                 f'a regular expression for the whole name, such as ".*knee.*". '

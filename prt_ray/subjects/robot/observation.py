@@ -17,6 +17,12 @@ from prt_ray.text import count
 
 MOST_VALUES = 100_000
 _NOT_MEASURED = ("command", "last_action", "clock", "constant")
+_WAVES = {
+    "sin": (1, math.sin),
+    "cos": (1, math.cos),
+    "-sin": (-1, math.sin),
+    "-cos": (-1, math.cos),
+}
 
 Reader = Callable[[RobotState], Any]
 """Unless it is a user's function, it also reads a state whose fields have a row for each lane."""
@@ -49,7 +55,10 @@ class Entry:
             entry.noise is None for entry in robot.settings.observation
         )
         self.noise = self._each("noise", usual_noise if given.noise is None else given.noise)
-        self.clip = self._each("clip", given.clip or math.inf)
+        clip = given.clip or math.inf
+        low, high = clip if isinstance(clip, list) else (-clip, clip)
+        self.low, self.high = self._each("clip", low), self._each("clip", high)
+        self.ages = given.ages(robot.settings.history_order)
         self.scale = self._each("scale", given.scale)
 
     def _each(self, key: str, given: Any) -> np.ndarray:
@@ -72,30 +81,30 @@ class Observation:
             Entry(given, f"Entry {number} of robot.observation ({given.name})", robot, code, start)
             for number, given in enumerate(settings.observation, 1)
         ]
-        self.noise, self.clip, self.scale = (
+        self.noise, self._low, self._high, self.scale = (
             np.concatenate([getattr(entry, name) for entry in self.entries])
-            for name in ("noise", "clip", "scale")
+            for name in ("noise", "low", "high", "scale")
         )
-        self.is_clipped = bool(np.isfinite(self.clip).any())
-        self.size = settings.history * sum(e.size * e.given.history for e in self.entries)
+        self.is_clipped = bool(np.isfinite(self._high).any())
+        self.ages = settings.ages(settings.history_order)
+        self.size = len(self.ages) * sum(entry.size * len(entry.ages) for entry in self.entries)
         if not 0 < self.size <= MOST_VALUES:
             raise BadInput(
                 f"robot.observation gives {self.size:,} values, and it can have from 1 to "
                 f"{MOST_VALUES:,}. Check its entries and history."
             )
-        self.depth = settings.history + max(entry.given.history for entry in self.entries) - 1
+        self.depth = max(self.ages) + max(max(entry.ages) for entry in self.entries) + 1
         self.layout = self._layout()
         """Where each input lies among the last `depth` frames, which start with the newest."""
 
     def _layout(self) -> np.ndarray:
-        order = -1 if self.settings.history_order == "oldest_first" else 1
         firsts = np.cumsum([0, *(entry.size for entry in self.entries)])
         return np.concatenate(
             [
                 (age + own_age) * len(self.scale) + first + np.arange(entry.size)
-                for age in range(self.settings.history)[::order]
+                for age in self.ages
                 for entry, first in zip(self.entries, firsts, strict=False)
-                for own_age in range(entry.given.history)[::order]
+                for own_age in entry.ages
             ]
         )
 
@@ -103,7 +112,7 @@ class Observation:
         return np.concatenate([entry.read(state) for entry in self.entries], axis=-1)
 
     def scaled(self, frame: np.ndarray) -> np.ndarray:
-        frame = (frame.clip(-self.clip, self.clip) if self.is_clipped else frame) * self.scale
+        frame = (frame.clip(self._low, self._high) if self.is_clipped else frame) * self.scale
         limit = self.settings.observation_clip
         return frame.clip(-limit, limit) if limit else frame
 
@@ -111,10 +120,10 @@ class Observation:
         """Each entry's length, and their sum."""
         parts = [
             f"{entry.given.name} {entry.size}"
-            + (f" × {entry.given.history}" if entry.given.history > 1 else "")
+            + (f" × {len(entry.ages)}" if len(entry.ages) > 1 else "")
             for entry in self.entries
         ]
-        history = self.settings.history
+        history = len(self.ages)
         total = " + ".join(parts)
         return f"({total}) × history {history}" if history > 1 else total
 
@@ -171,6 +180,12 @@ def _reader(given: EntrySettings, setting: str, robot: RobotModel, code: Code) -
             return lambda state: (state.linear_velocity[..., None, :] @ state.rotation)[..., 0, :]
         case "base_angular_velocity":
             return lambda state: state.angular_velocity
+        case "euler_angles":
+            return lambda state: _each_lane(_euler_angles, state, state.rotation)
+        case "quaternion":
+            return lambda state: state.quaternion
+        case "base_position":
+            return lambda state: state.position
         case "command":
             return lambda state: state.command
         case "joint_positions":
@@ -181,22 +196,43 @@ def _reader(given: EntrySettings, setting: str, robot: RobotModel, code: Code) -
         case "last_action":
             return lambda state: state.last_action
         case "clock":
-            return _clock(given.hertz or 0, given.waves or [])
+            return _clock(given)
     constant = _as_numbers(given.values)
     return lambda state: np.tile(constant, (*state.command.shape[:-1], 1))
 
 
-def _clock(hertz: float, waves: list[Any]) -> Reader:
-    functions = [math.sin if "sin" in wave else math.cos for wave in waves]
-    signs = np.array([-1 if wave.startswith("-") else 1 for wave in waves])
+def _each_lane(function: Callable[..., list[float]], state: RobotState, *fields: Any) -> np.ndarray:
+    """Apply `function` to the `fields` of one lane at a time, as plain floats.
 
-    def read(state: RobotState) -> np.ndarray:
-        phases = np.asarray(math.tau * hertz * state.data.time)
-        # NumPy's own sine may round a row of values differently from a single one.
-        values = [function(phase) for phase in phases.ravel().tolist() for function in functions]
-        return signs * np.array(values).reshape(*phases.shape, -1)
+    NumPy's own sine and arc tangent may round a row of values differently from a single one.
+    """
+    values = [np.asarray(field).tolist() for field in fields]
+    has_lanes = state.command.ndim > 1
+    return np.array(list(map(function, *values)) if has_lanes else function(*values))
 
-    return read
+
+def _euler_angles(rotation: list[list[float]]) -> list[float]:
+    """Roll, pitch and yaw: turns about the world's x, y and z, in that order."""
+    (ahead_x, _, _), (ahead_y, _, _), (ahead_z, left_z, up_z) = rotation
+    pitch = math.atan2(-ahead_z, math.hypot(left_z, up_z))
+    return [math.atan2(left_z, up_z), pitch, math.atan2(ahead_y, ahead_x)]
+
+
+def _clock(given: EntrySettings) -> Reader:
+    waves = [_WAVES[wave] for wave in given.waves or []]
+    stopped = np.full(len(waves), given.stopped or 0, float).tolist()
+    base_hertz, max_hertz = given.hertz or 0, given.max_hertz or math.inf
+    hertz_per_speed, stop_below = given.hertz_per_speed or 0, given.stop_below or 0
+
+    def values(time: float, command: list[float]) -> list[float]:
+        speed = math.hypot(*command)
+        if speed < stop_below:
+            return stopped
+        # An episode has one command, so the phase needs no sum over its steps.
+        phase = math.tau * min(base_hertz + hertz_per_speed * speed, max_hertz) * time
+        return [sign * function(phase) for sign, function in waves]
+
+    return lambda state: _each_lane(values, state, state.data.time, state.command)
 
 
 def _as_numbers(values: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 
 from prt_ray.errors import BadInput
 from prt_ray.subjects.robot import mjcf
+from prt_ray.subjects.robot.actuators import torque_range
 from prt_ray.subjects.robot.model import RobotModel
 from prt_ray.subjects.robot.state import RobotState
 from prt_ray.text import listed
@@ -312,22 +313,8 @@ class Saturation(Oracle):
 
 
 def _torque_limits(robot: RobotModel, model: Any) -> np.ndarray:
-    """The lowest and highest torque at each joint, under all of MuJoCo's ways to limit it."""
-    ids, actuators = robot.joints.ids, robot.joints.actuators
-    gear, gain = model.actuator_gear[actuators, :1], model.actuator_gainprm[actuators, :1]
-    is_motor = ~model.actuator_biasprm[actuators, :3].any(axis=1)
-    ranges = [
-        (model.jnt_actfrclimited[ids], model.jnt_actfrcrange[ids]),
-        (model.actuator_forcelimited[actuators], model.actuator_forcerange[actuators] * gear),
-        (
-            model.actuator_ctrllimited[actuators] * is_motor,
-            model.actuator_ctrlrange[actuators] * gain * gear,
-        ),
-    ]
-    ends = np.array(
-        [np.where(on[:, None], np.sort(pair), [-np.inf, np.inf]) for on, pair in ranges]
-    )
-    return np.column_stack([ends[..., 0].max(axis=0), ends[..., 1].min(axis=0)])
+    """The lowest and highest torque at each joint."""
+    return np.array([torque_range(model, actuator) for actuator in robot.joints.actuators])
 
 
 class Tracking(Oracle):

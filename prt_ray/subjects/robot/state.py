@@ -37,6 +37,8 @@ class RobotState:
     """Of the root, in the world."""
     rotation: np.ndarray
     """The 3 × 3 matrix from the root's frame to the world's."""
+    quaternion: np.ndarray
+    """The same rotation as w, x, y and z."""
     linear_velocity: np.ndarray
     """Of the root, in the world's frame."""
     angular_velocity: np.ndarray
@@ -59,11 +61,13 @@ class RobotState:
                 self.model, data, mujoco.mjtObj.mjOBJ_XBODY, self._root, twist, 0
             )
             self.position = data.xpos[self._root].copy()
+            self.quaternion = data.xquat[self._root].copy()
             self.rotation = data.xmat[self._root].reshape(3, 3).copy()
             self.linear_velocity, self.angular_velocity = twist[3:], twist[:3] @ self.rotation
         else:
             # From qpos and qvel, since mj_step leaves the bodies' frames one substep behind.
             pose, twist, matrix = self._pose.copy(), self._twist.copy(), np.empty(9)
+            self.quaternion = pose[3:].copy()
             write_rotation(pose[3:], matrix)
             self.position, self.rotation = pose[:3], matrix.reshape(3, 3)
             self.linear_velocity, self.angular_velocity = twist[:3], twist[3:]

@@ -40,10 +40,15 @@ def observation_stream(seed: int) -> np.random.Generator:
 
 
 class ActionChannel:
-    """Delays one episode's actions, and then adds noise, as the [vary] values in `varied` say."""
+    """Delays one episode's actions, and then adds noise, as the [vary] values in `varied` say.
 
-    def __init__(self, space: spaces.Space, varied: Mapping[str, Any], seed: int) -> None:
-        self._space = space
+    `resting` arrives until the first action does. It is zero by default, if that is an action.
+    """
+
+    def __init__(
+        self, space: spaces.Space, varied: Mapping[str, Any], seed: int, resting: Any = None
+    ) -> None:
+        self._space, self._resting = space, resting
         self._delay, self._noise = int(varied.get("action_delay", 0)), varied.get("action_noise", 0)
         self._random = np.random.default_rng([seed, ACTION_STREAM])
         self._in_transit: deque[Any] = deque()
@@ -61,7 +66,9 @@ class ActionChannel:
 
     def _delayed(self, action: Any) -> Any:
         if not self._in_transit:
-            waiting = _zero_like(action) if _holds_zero(self._space) else action
+            waiting = self._resting
+            if waiting is None:
+                waiting = _zero_like(action) if _holds_zero(self._space) else action
             self._in_transit.extend(copy.deepcopy(waiting) for _ in range(self._delay))
         self._in_transit.append(action)
         return self._in_transit.popleft()

@@ -1,0 +1,42 @@
+"""Matching joints' names with regular expressions, some of which would never finish."""
+
+import re
+import signal
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from prt_ray.errors import BadInput
+
+MOST_CPU_SECONDS = 2
+
+
+def matching(pattern: str, names: Iterable[str]) -> list[str]:
+    """The names that `pattern` matches whole. A broken pattern matches none."""
+    try:
+        return [name for name in names if re.fullmatch(pattern, name)]
+    except (re.error, RecursionError, OverflowError):
+        return []
+
+
+@contextmanager
+def quickly(source: str) -> Iterator[None]:
+    """Refuse the patterns of `source` if the block takes too long. They need milliseconds."""
+
+    def refuse(*_: object) -> None:
+        raise BadInput(
+            f"The regular expressions of {source} take over {MOST_CPU_SECONDS} s to match the "
+            "joints' names. Simplify them: a repeat inside a repeat, as in (.*)*, never ends."
+        )
+
+    # `re` has no time limit but heeds signals, which only the main thread can take.
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGVTALRM, refuse)
+    signal.setitimer(signal.ITIMER_VIRTUAL, MOST_CPU_SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
