@@ -48,9 +48,11 @@ class TrainingEnv(gym.Env, gym.utils.EzPickle):
         self._max_steps, self._steps, self._is_noisy = loaded.max_steps, 0, False
         self.observation_space = self.env.observation_space
         self.action_space = self.env.action_space
-        if robot := setup.campaign.robot:
-            limit = robot.action_clip or ROBOT_ACTION_LIMIT
-            self.action_space = gym.spaces.Box(-limit, limit, self.action_space.shape)
+        if setup.campaign.robot:
+            clip = self.env.get_wrapper_attr("robot").action_limits or (-np.inf, np.inf)
+            finite = np.nan_to_num(clip, posinf=ROBOT_ACTION_LIMIT, neginf=-ROBOT_ACTION_LIMIT)
+            low, high = finite.astype(np.float32)
+            self.action_space = gym.spaces.Box(low, high, self.action_space.shape)
         self.metadata = {"render_modes": []}
 
     def reset(

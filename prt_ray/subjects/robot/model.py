@@ -91,7 +91,7 @@ class RobotModel:
         This and the next two methods also take a row for each lane.
         """
         action = np.array(action, float)
-        return action.clip(*self._action_limits) if self._action_limits else action
+        return action.clip(*self.action_limits) if self.action_limits else action
 
     def targets(self, action: np.ndarray) -> np.ndarray:
         """The angle or velocity that each of `actuators` is to reach."""
@@ -169,7 +169,7 @@ class RobotModel:
         self._scale = joints.values("action_scale", settings.action_scale, True)[:count]
         self.resting_action = (resting - self._offsets) / np.where(self._scale, self._scale, np.inf)
         """The action that asks for the default angles."""
-        self._action_limits = self._limits("action_clip", settings.action_clip)
+        self.action_limits = self._limits("action_clip", settings.action_clip)
         self._target_limits = self._limits("target_clip", settings.target_clip)
 
     def _limits(self, key: str, given: Bounds | float | None) -> Limits | None:
