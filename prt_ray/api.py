@@ -81,7 +81,8 @@ def open_run(run: Location) -> pa.Table:
     Example:
         failures = prt_ray.open_run("runs/first").to_pandas().query("verdict == 'fail'")
     """
-    return Run(run).results().replace_schema_metadata({"run": os.fspath(run)})
+    stored = Run(run)
+    return stored.results().replace_schema_metadata({"run": str(stored)})
 
 
 def training_env(run: Location, share: float = 0.5, seed: int | None = None) -> gym.Env:

@@ -5,6 +5,8 @@ import os
 import re
 from collections.abc import Iterable
 
+from prt_ray.addresses import without_secrets
+
 CODE_FOLDER_PREFIX = "prt-ray-code-"
 """Of the temporary folders that a run's code and included files are unpacked in."""
 INCLUDE_ADVICE = "a data file travels with the run only if the campaign lists it under 'include'"
@@ -21,6 +23,10 @@ class BadInput(ValueError):
         except prt_ray.BadInput as error:
             print(error)
     """
+
+    def __init__(self, *args: object) -> None:
+        # Many messages quote what the user gave.
+        super().__init__(*(without_secrets(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class RunAborted(RuntimeError):
@@ -60,7 +66,7 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
 
 def describe(error: BaseException) -> str:
     """An exception in one short line."""
-    lines = str(error).strip().splitlines()
+    lines = without_secrets(str(error)).strip().splitlines()
     if not lines:
         return type(error).__name__
     # The user knows their files by their own names, and not by the temporary folder's.

@@ -18,15 +18,19 @@ class S3Server:
         self.requests = []
         """The method and path of each."""
         self.intercept = None
-        """Is called with each request's WSGI environment, and may return a status to answer."""
+        """Is called with each request's WSGI environment, and may return an answer: a status,
+        or a status and an error code."""
         self._app, self._one_at_a_time = create_backend_app("s3"), threading.Lock()
         Client(self._app).put(f"/{BUCKET}")
 
     def __call__(self, request, respond):
         self.requests.append((request["REQUEST_METHOD"], request["PATH_INFO"]))
-        if status := self.intercept and self.intercept(request):
-            respond(f"{status} Refused", [("Content-Length", "0")])
-            return []
+        if answer := self.intercept and self.intercept(request):
+            status, code = answer if isinstance(answer, tuple) else (answer, None)
+            body = f"<Error><Code>{code}</Code></Error>".encode() if code else b""
+            request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+            respond(f"{status} Refused", [("Content-Length", str(len(body)))])
+            return [body]
         with self._one_at_a_time:  # moto checks a write's condition and writes in two steps
             return self._app(request, respond)
 

@@ -12,6 +12,7 @@ from typing import Any
 import typer
 
 from prt_ray import commands
+from prt_ray.addresses import public_word
 from prt_ray.cli import campaigns, cases, doctor, replay, report, settings, study, triage
 from prt_ray.cli.examples import examples
 from prt_ray.cli.repeats import NotingRepeats
@@ -19,6 +20,12 @@ from prt_ray.cli.verbose import Verbose, with_verbose
 from prt_ray.cli.wrapping import fitted
 from prt_ray.errors import BadInput, RunAborted
 from prt_ray.text import printable
+
+ABOUT_SECRETS = (
+    "Note: The address's keys are left out of all messages and proposed commands, but other users "
+    "can see them in the list of processes. Put them in AWS_ACCESS_KEY_ID and "
+    "AWS_SECRET_ACCESS_KEY instead."
+)
 
 app = typer.Typer(
     help="Find out where a trained reinforcement-learning agent fails, how often and why.",
@@ -92,6 +99,10 @@ def main() -> None:
     # By default, collecting takes a fifth of the imports' time, and most of the exit's.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # No command can show or store a secret that it was never told.
+    if (words := [public_word(word) for word in sys.argv]) != sys.argv:
+        sys.argv = words
+        print(fitted(ABOUT_SECRETS, sys.stderr), file=sys.stderr)
     try:
         app(prog_name="prt-ray")
     except (BadInput, RunAborted) as error:

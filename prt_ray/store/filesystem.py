@@ -121,7 +121,7 @@ class Disk(FileSystem):
 
     def now(self) -> float:
         try:
-            with tempfile.TemporaryFile(dir=self._path, prefix=SCRATCH) as probe:
+            with tempfile.TemporaryFile(dir=self._path, prefix=f"{SCRATCH}-") as probe:
                 return os.fstat(probe.fileno()).st_mtime
         except OSError as error:
             logger.debug("Using this machine's clock, since %s is read-only: %s", self._path, error)

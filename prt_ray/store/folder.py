@@ -4,12 +4,14 @@ import copy
 import logging
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 import pyarrow as pa
 from pyarrow import fs
 
+from prt_ray.addresses import as_given, set_aside, without_secrets
 from prt_ray.errors import BadInput, describe
 from prt_ray.store.filesystem import SCRATCH, Disk, FileSystem
 from prt_ray.store.outage import Result, patiently
@@ -29,7 +31,7 @@ class Folder:
     """
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
-        self.location = os.fspath(location)
+        self._location = as_given(os.fspath(location))
         self.path: Path | None = None
         """None in object storage."""
         self._is_patient = True
@@ -42,7 +44,11 @@ class Folder:
             ) from None
 
     def __str__(self) -> str:
-        return self.location
+        return self._location if self.path else without_secrets(self._location)
+
+    def remember_keys(self) -> None:
+        """Let this process open the folder again by its name, which lacks any keys it was given."""
+        set_aside(self._location)
 
     @property
     def poll_s(self) -> float:
@@ -103,16 +109,11 @@ class Folder:
         return True
 
     def remove(self, name: str) -> None:
-        try:
+        with suppress(FileNotFoundError):
             self._try(self._storage.remove, name)
-        except OSError as error:
-            logger.debug("%s/%s was not removed: %s", self, name, error)
 
     def clear(self) -> None:
-        try:
-            self._try(self._storage.clear)
-        except OSError as error:
-            logger.info("%s was not emptied: %s", self, error)
+        self._try(self._storage.clear)
 
     def depth_in(self, other: "Folder") -> int:
         """How many levels below `other` this folder lies, or 0 if it is not inside it."""
@@ -130,7 +131,7 @@ class Folder:
     def _address(self) -> tuple[str, str]:
         if self.path:
             return os.path.realpath(self.path), ""
-        base, mark, query = self.location.partition("?")
+        base, mark, query = self._location.partition("?")
         return base.rstrip("/"), mark + query
 
     def _try(self, operation: Callable[..., Result], *arguments: Any) -> Result:
@@ -139,11 +140,11 @@ class Folder:
         return operation(*arguments)
 
     def _open_storage(self) -> Storage:
-        if self.location.startswith("s3://"):
+        if self._location.startswith("s3://"):
             from prt_ray.store.s3 import S3  # botocore takes a while to import
 
-            return S3(self.location)
-        root = self.location
+            return S3(self._location)
+        root = self._location
         if "://" in root:
             system, root = fs.FileSystem.from_uri(root)
             if not isinstance(system, fs.LocalFileSystem):

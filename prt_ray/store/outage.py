@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-from prt_ray.store.storage import Unavailable
+from prt_ray.errors import RunAborted
+from prt_ray.store.storage import Expired, Unavailable
 from prt_ray.text import duration
 
 PATIENCE_S = 900.0
@@ -37,7 +38,20 @@ def observed_by(observer: Observer) -> Iterator[None]:
 
 
 def waiting_for(error: Unavailable) -> str:
-    return f"storage is unavailable: {error}; trying again for up to {duration(PATIENCE_S)}"
+    return f"storage is unavailable: {error}; trying again for up to {duration(_patience_s(error))}"
+
+
+@contextmanager
+def aborting(folder: object) -> Iterator[None]:
+    """Raise RunAborted once `folder` has been waited for in vain, since no input is at fault."""
+    try:
+        yield
+    except Unavailable as error:
+        raise RunAborted(f"{folder} is unavailable: {error}. {error.fix}.") from None
+
+
+def _patience_s(error: Unavailable) -> float:
+    return error.patience_s if isinstance(error, Expired) else PATIENCE_S
 
 
 def patiently(attempt: Callable[[], Result]) -> Result:
@@ -49,7 +63,7 @@ def patiently(attempt: Callable[[], Result]) -> Result:
             return attempt()
         except Unavailable as error:
             now, observer = time.monotonic(), _observer.get()
-            waits_on = now - began < PATIENCE_S and now >= _impatient_until
+            waits_on = now - began < _patience_s(error) and now >= _impatient_until
             if waits_on and observer and now - began >= QUIET_S:
                 waits_on = observer(waiting_for(error))
             elif waits_on and now - began >= remind_at_s:

@@ -16,11 +16,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from prt_ray.domain import Domain
-from prt_ray.errors import BadInput, RunAborted, describe
+from prt_ray.errors import BadInput, describe
 from prt_ray.records import RESULT_FIELDS, Outcome
 from prt_ray.store.folder import Folder
 from prt_ray.store.lock import LOCK, Lock
 from prt_ray.store.manifest import FORMAT_VERSION, Manifest, settings_checksum
+from prt_ray.store.outage import aborting
 from prt_ray.store.parts import EMPTY, GENERATOR, RESULTS, encode, part_name
 from prt_ray.store.storage import Unavailable
 
@@ -49,6 +50,7 @@ class Run:
     def __init__(self, location: str | os.PathLike[str] | Folder) -> None:
         self.folder = location if isinstance(location, Folder) else Folder(location)
         self.reload()
+        self.folder.remember_keys()
 
     def __str__(self) -> str:
         return str(self.folder)
@@ -57,8 +59,8 @@ class Run:
         with self._reading(MANIFEST):
             if not (stored := self.folder.find(MANIFEST)):
                 raise BadInput(
-                    f"{self} is not a run: it has no {MANIFEST}. "
-                    "Give the folder that a launch wrote."
+                    f"{self} is not a run: it has no {MANIFEST}. Give the folder that a launch "
+                    "wrote. If the launch was killed at its start, repeat it."
                 )
             facts = json.loads(stored.data)
             if facts["format_version"] > FORMAT_VERSION:
@@ -89,7 +91,8 @@ class Run:
 
     def request_stop(self) -> None:
         """The request stands until the run finishes or `resume` withdraws it."""
-        self.folder.write(STOP_REQUEST, b"")
+        with aborting(self):
+            self.folder.write(STOP_REQUEST, b"")
 
     def has_stop_request(self) -> bool:
         with self._reading(STOP_REQUEST):
@@ -128,7 +131,8 @@ class Run:
     def save(self, name: str, content: pa.Table | str) -> None:
         """Leave an analysis in the run, in place of any earlier one."""
         try:
-            self.folder.write(name, encode(content))
+            with aborting(self):
+                self.folder.write(name, encode(content))
         except OSError as error:
             raise BadInput(
                 f"Cannot write {self}/{name}: {error.strerror or describe(error)}. "
@@ -232,11 +236,10 @@ class Run:
     @contextmanager
     def _reading(self, name: str) -> Iterator[None]:
         try:
-            yield
+            with aborting(self):
+                yield
         except BadInput:
             raise
-        except Unavailable as error:
-            raise RunAborted(f"{self} is unavailable: {error}. Try again later.") from None
         except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:
             raise BadInput(
                 f"{self}/{name} cannot be read: {describe(error)}. "

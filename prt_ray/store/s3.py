@@ -3,22 +3,18 @@
 import base64
 import hashlib
 import logging
-import os
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from email.utils import parsedate_to_datetime
-from functools import cache
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-import botocore.session
 import pyarrow as pa
-from botocore import UNSIGNED, exceptions
-from botocore.config import Config
 
-from prt_ray.errors import describe, did_you_mean
-from prt_ray.store.storage import Guard, Storage, Stored, Unavailable
+from prt_ray.addresses import split_keys
+from prt_ray.errors import did_you_mean
+from prt_ray.store.s3_client import Refusal, client_for
+from prt_ray.store.storage import Guard, Storage, Stored
 
 # As pyarrow names them. The last five are accepted and have no effect.
 _OPTIONS = (
@@ -33,117 +29,35 @@ _OPTIONS = (
     "allow_delayed_open",
     "smart_defaults",
 )
-_TRANSIENT_CODES = {"RequestTimeout", "ConditionalRequestConflict", "OperationAborted"}
-_LOST_CONNECTION = (
-    exceptions.ConnectionError,
-    exceptions.HTTPClientError,
-    exceptions.IncompleteReadError,
-    exceptions.CredentialRetrievalError,
-)
 MOST_CONFLICTS = 5
+_CONDITION_FAILED = 412
+_NOT_UNDERSTOOD = {400, 405, 501}
 
 logger = logging.getLogger(__name__)
-
-
-class _Conflict(OSError):
-    """The object is not at the version that a write asked for."""
-
-
-class _Unsupported(OSError):
-    """The server does not implement a request."""
-
-
-class _Server:
-    """One client for all folders that share an endpoint and credentials."""
-
-    def __init__(self, options: dict[str, str]) -> None:
-        endpoint = options.get("endpoint_override")
-        if endpoint and "://" not in endpoint:
-            endpoint = f"{options.get('scheme', 'https')}://{endpoint}"
-        session = botocore.session.Session()
-        if "key" in options:
-            session.set_credentials(options["key"], options["secret"])
-        config = Config(
-            retries={"total_max_attempts": 1},  # store/outage.py retries, and says that it does
-            connect_timeout=10,
-            read_timeout=30,
-            max_pool_connections=32,
-            signature_version=None if session.get_credentials() else UNSIGNED,
-            # Many S3-compatible servers refuse the newer checksums.
-            request_checksum_calculation="when_required",
-            response_checksum_validation="when_required",
-        )
-        is_verified = options.get("tls_verify_certificates", "").lower() not in ("0", "false")
-        self._client = session.create_client(
-            "s3",
-            options.get("region") or os.environ.get("AWS_REGION"),
-            endpoint_url=endpoint,
-            verify=options.get("tls_ca_file_path") if is_verified else False,
-            config=config,
-        )
-        self.has_conditions = True
-        self.clock_offset_s = 0.0
-        self._has_answered = False
-
-    def call(self, operation: str, **arguments: Any) -> dict[str, Any]:
-        try:
-            answer = getattr(self._client, operation)(**arguments)
-            self._has_answered = True
-            if date := answer["ResponseMetadata"]["HTTPHeaders"].get("date"):
-                self.clock_offset_s = parsedate_to_datetime(date).timestamp() - time.time()
-            return answer | {"Body": answer["Body"].read()} if "Body" in answer else answer
-        except exceptions.ClientError as error:
-            self._has_answered = True
-            raise _as_os_error(error.response) from None
-        except exceptions.BotoCoreError as error:
-            # A server that has never answered is more likely a wrong address than an outage.
-            may_return = self._has_answered and isinstance(error, _LOST_CONNECTION)
-            raise (Unavailable if may_return else OSError)(describe(error)) from None
-
-
-@cache
-def _server(options: frozenset[tuple[str, str]], environment: frozenset[Any]) -> _Server:
-    """`environment` is only a key: a client reads the AWS variables when it is made."""
-    try:
-        return _Server(dict(options))
-    except exceptions.BotoCoreError as error:
-        raise OSError(str(error)) from None
-
-
-def _as_os_error(response: dict[str, Any]) -> OSError:
-    status, error = response["ResponseMetadata"]["HTTPStatusCode"], response.get("Error", {})
-    code = error.get("Code")
-    text = f"S3 answered {status} {error.get('Message') or code or ''}".rstrip(". ")
-    if status == 501:
-        return _Unsupported(text)
-    if status >= 500 or status in (408, 429) or code in _TRANSIENT_CODES:
-        return Unavailable(text)
-    if status == 404 and code != "NoSuchBucket":
-        return FileNotFoundError(text)
-    return _Conflict(text) if status == 412 else OSError(text)
 
 
 class S3(Storage):
     """The objects under s3://[KEY:SECRET@]BUCKET/FOLDER[?OPTION=VALUE]."""
 
     def __init__(self, location: str) -> None:
+        location, keys = split_keys(location)
         address = urlsplit(location, allow_fragments=False)
         options = dict(parse_qsl(address.query))
         if unknown := sorted(set(options) - set(_OPTIONS)):
             raise ValueError(f"no option '{unknown[0]}'. {did_you_mean(unknown[0], _OPTIONS)}")
-        if address.username:
-            options |= {"key": unquote(address.username), "secret": unquote(address.password or "")}
-        environment = frozenset(pair for pair in os.environ.items() if pair[0].startswith("AWS_"))
-        self._server = _server(frozenset(options.items()), environment)
-        self._bucket = address.netloc.rpartition("@")[2]
+        if keys:
+            options |= {"key": unquote(keys[0]), "secret": unquote(keys[1])}
+        self._server = client_for(options)
+        self._bucket = address.netloc
         self._prefix = f"{unquote(address.path).strip('/')}/".lstrip("/")
-        self._versions: dict[str, str] = {}
+        self._versions: dict[str, str | None] = {}
 
     def names(self, subfolder: str, start: str) -> list[str]:
         prefix = self._prefix + f"{subfolder}/".lstrip("/")
         keys = self._keys(Prefix=prefix, Delimiter="/", StartAfter=prefix + start)
-        # Some clients mark a folder with an empty object of its name.
-        return sorted({key.removeprefix(prefix).rstrip("/") for key in keys} - {""})
+        found = {key.removeprefix(prefix).rstrip("/") for key in keys}
+        # Some clients mark a folder with an empty object, and some servers ignore StartAfter.
+        return sorted(name for name in found if name > start)
 
     def exists(self, name: str) -> bool:
         return self._version(name) is not None
@@ -165,20 +79,29 @@ class S3(Storage):
             guard()
             if self.swap(name, data, self._versions.pop(name, None)):
                 return
-            if version := self._version(name):
-                self._versions[name] = version
         raise OSError(f"{name} keeps changing while it is written")
 
     def swap(self, name: str, data: bytes, version: Any) -> bool:
-        condition = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
-        try:
-            self._put(name, data, **(condition if self._server.has_conditions else {}))
-        except (_Conflict, FileNotFoundError):
-            return False
-        except _Unsupported as error:
-            logger.info("Writing without conditions from now on: %s", error)
-            self._server.has_conditions = False
+        refused, mishandled = self._server.refused_conditions, set()
+        for form, condition in _conditions(version).items():
+            if form in refused:
+                continue
+            try:
+                self._put(name, data, **condition)
+                break
+            except (Refusal, FileNotFoundError) as error:
+                status = error.status if isinstance(error, Refusal) else _CONDITION_FAILED
+                if status != _CONDITION_FAILED and status not in _NOT_UNDERSTOOD:
+                    raise
+            if (found := self._version(name)) != version:
+                self._versions[name] = found
+                return False
+            mishandled.add(form)
+        else:
             self._put(name, data)
+        if mishandled:
+            logger.info("The server mishandles these conditions: %s", ", ".join(sorted(mishandled)))
+            refused |= mishandled
         return True
 
     def remove(self, name: str) -> None:
@@ -199,7 +122,7 @@ class S3(Storage):
         # The server refuses a body that was cut short or changed on its way.
         digest = base64.b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode()
         answer = self._call("put_object", name, Body=data, ContentMD5=digest, **conditions)
-        self._versions[name] = answer["ETag"]
+        self._versions[name] = answer.get("ETag")
 
     def _version(self, name: str) -> str | None:
         with suppress(FileNotFoundError):
@@ -207,10 +130,27 @@ class S3(Storage):
         return None
 
     def _keys(self, **query: str) -> Iterator[str]:
+        operation = "list_objects_v2"
         while True:
-            page = self._server.call("list_objects_v2", Bucket=self._bucket, **query)
-            yield from (entry["Key"] for entry in page.get("Contents", ()))
-            yield from (entry["Prefix"] for entry in page.get("CommonPrefixes", ()))
+            page = self._server.call(operation, Bucket=self._bucket, **query)
+            keys = [entry["Key"] for entry in page.get("Contents", ())]
+            keys += [entry["Prefix"] for entry in page.get("CommonPrefixes", ())]
+            yield from keys
             if not page.get("IsTruncated"):
                 return
-            query["ContinuationToken"] = page["NextContinuationToken"]
+            if token := page.get("NextContinuationToken"):
+                query["ContinuationToken"] = token
+            else:  # An older server answers as if it had been asked for the first version.
+                operation = "list_objects"
+                query.pop("StartAfter", None)
+                query["Marker"] = page.get("NextMarker") or max(keys)
+
+
+def _conditions(version: str | None) -> dict[str, dict[str, str]]:
+    """The ways to ask that an object be at `version`, in the order in which to try them."""
+    if version is None:
+        # Twice, since a rival's lock can come and go between a refusal and the look that follows.
+        return {"If-None-Match": {"IfNoneMatch": "*"}, "If-None-Match again": {"IfNoneMatch": "*"}}
+    # Ceph, and so DigitalOcean Spaces, compares the quotes too.
+    tag = version.strip('"')
+    return {"quoted If-Match": {"IfMatch": f'"{tag}"'}, "bare If-Match": {"IfMatch": tag}}

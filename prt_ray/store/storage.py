@@ -19,6 +19,18 @@ class Stored(NamedTuple):
 class Unavailable(OSError):
     """The storage cannot answer now, and may later."""
 
+    fix = "Wait until the storage is back"
+
+
+class Expired(Unavailable):
+    """The credentials have run out. Another program may renew them within `patience_s`."""
+
+    fix = "Renew the credentials"
+
+    def __init__(self, why: str, patience_s: float = 0.0) -> None:
+        super().__init__(why)
+        self.patience_s = patience_s
+
 
 class Storage(ABC):
     """Files under one root, named by relative paths.

@@ -21,7 +21,7 @@ from prt_ray.store import parts
 from prt_ray.store.folder import SCRATCH, Folder
 from prt_ray.store.lock import LOCK, Lock
 from prt_ray.store.manifest import FORMAT_VERSION, Manifest, settings_checksum
-from prt_ray.store.outage import waiting_for
+from prt_ray.store.outage import aborting, waiting_for
 from prt_ray.store.run import (
     FINISHED,
     INPUTS,
@@ -32,7 +32,7 @@ from prt_ray.store.run import (
     Run,
 )
 from prt_ray.store.status import Activity
-from prt_ray.store.storage import Unavailable
+from prt_ray.store.storage import Expired, Unavailable
 from prt_ray.store.tally import Tally
 from prt_ray.versions import library_versions
 
@@ -42,6 +42,8 @@ PART_EVERY_SHARE = 0.02
 LARGEST_PART_BYTES, LARGEST_REMOTE_PART_BYTES = 4 * 2**20, 64 * 2**20
 MOST_LOOSE_ROWS = 1000
 """Rows take far less room as Arrow, but each conversion has a fixed cost."""
+FIRST_FILE = f"{parts.RESULTS}/{parts.EMPTY}"
+"""It is written first and removed last, and so tells a half-made run from a user's own files."""
 
 logger = logging.getLogger(__name__)
 
@@ -102,6 +104,8 @@ class Writer:
                 undo.callback(lock.release)
                 require_unused(folder)  # a rival may have been faster
                 undo.callback(_discard, folder, lock)
+                if contents(folder):
+                    remove_files(folder)
                 _lay_out(folder, setup, twin, facts or {}, lock)
                 writer = cls(Run(folder), lock)
                 undo.pop_all()
@@ -181,6 +185,8 @@ class Writer:
             try:
                 self._folder.impatient.write(PROGRESS, _json(progress), False, guard)
                 self.outage = None
+            except Expired:  # Unless they are renewed, nothing that is played now can be saved.
+                self._folder.write(PROGRESS, _json(progress), False, guard)
             except Unavailable as error:
                 logger.info("%s/%s was not written: %s", self._folder, PROGRESS, error)
                 self.outage = waiting_for(error)
@@ -194,7 +200,10 @@ class Writer:
                 return False
 
     def withdraw_stop_request(self) -> None:
-        self._folder.remove(STOP_REQUEST)
+        try:
+            self._folder.remove(STOP_REQUEST)
+        except OSError as error:
+            logger.info("%s/%s was not removed: %s", self._folder, STOP_REQUEST, error)
 
     def close(self, state: str, why: str | None, **facts: Any) -> None:
         """Save what is left, and release the run. Only the first call does anything."""
@@ -215,8 +224,8 @@ class Writer:
 
     def discard(self) -> None:
         """Undo `create`, so that the same folder can be given again."""
-        self._is_released = True
-        _discard(self._folder, self._lock)
+        held, self._is_released = None if self._is_released else self._lock, True
+        _discard(self._folder, held)
 
     def _write(self, name: str, data: bytes | pa.Buffer) -> None:
         with self._writing():
@@ -229,7 +238,9 @@ class Writer:
         except OSError as error:
             fix = "Make room or mend the storage"
             if isinstance(error, Unavailable):
-                fix = "Wait until the storage is back"
+                fix = error.fix
+            elif isinstance(error, PermissionError):
+                fix = "Restore your access to it"
             raise RunAborted(
                 f"Writing to {self._folder} failed: {_cause(error)}. "
                 f"Its first {self._stored_cases:,} cases are safe. {fix}."
@@ -237,31 +248,19 @@ class Writer:
 
 
 def require_unused(folder: Folder) -> None:
-    if names := contents(folder):
-        resume = f" Or go on with: {commands.resume(folder)}" if MANIFEST in names else ""
-        raise BadInput(
-            f"{folder} is not empty, and is never overwritten. Give a new --out.{resume}"
-        )
+    """Raise BadInput if `folder` holds more than a launch leaves when it is killed at its start."""
+    names = contents(folder)
+    with _refusing(folder), suppress(NotADirectoryError):
+        if not names or _is_half_made(folder, names):
+            return
+    resume = f" Or go on with: {commands.resume(folder)}" if MANIFEST in names else ""
+    raise BadInput(f"{folder} is not empty, and is never overwritten. Give a new --out.{resume}")
 
 
 def holds_run(folder: Folder) -> bool:
-    """Whether `folder` has a run to go on with.
-
-    If a launch was killed there before it had written its manifest, what it left is removed.
-    """
-    names = contents(folder)
-    if MANIFEST in names:
-        return True
+    """Whether `folder` has a run to go on with."""
     with _refusing(folder):
-        is_begun = names and names <= {INPUTS, parts.RESULTS, parts.GENERATOR}
-        if is_begun and Lock(folder).has_holder():
-            lock = Lock(folder)
-            lock.acquire()
-            if folder.exists(MANIFEST):
-                lock.release()
-                return True
-            _discard(folder, lock)
-    return False
+        return folder.exists(MANIFEST)
 
 
 def contents(folder: Folder) -> set[str]:
@@ -272,18 +271,45 @@ def contents(folder: Folder) -> set[str]:
         return {name for name in folder.names() if not name.startswith((LOCK, f"{SCRATCH}-"))}
 
 
-def _discard(folder: Folder, lock: Lock) -> None:
+def _is_half_made(folder: Folder, names: set[str]) -> bool:
+    """Whether the folder holds only a run's first files, with no manifest and no results."""
+    if not names <= {INPUTS, parts.RESULTS, parts.GENERATOR, PROGRESS} or _has_parts(folder):
+        return False
+    has_other_files = PROGRESS in names or folder.names(INPUTS)
+    # Releases up to 0.2.0 wrote the inputs first, so only their lock shows whose those are.
+    return not has_other_files or folder.exists(FIRST_FILE) or Lock(folder).has_holder()
+
+
+def _has_parts(folder: Folder) -> bool:
+    return bool({*folder.names(parts.RESULTS), *folder.names(parts.GENERATOR)} - {parts.EMPTY})
+
+
+def remove_files(folder: Folder) -> None:
+    """Remove a run in an order that leaves it whole or half made, wherever a kill comes."""
+    for name in (STOP_REQUEST, MANIFEST, PROGRESS):
+        folder.remove(name)
+    for subfolder in (INPUTS, parts.GENERATOR, parts.RESULTS):
+        folder.child(subfolder).clear()
+
+
+def _discard(folder: Folder, held: Lock | None) -> None:
     """Remove a run that has no results, unless another writer has taken it."""
-    lock.release()
+    lock = held or Lock(folder)
     try:
-        if Lock(folder).has_holder() or set(folder.names(parts.RESULTS)) - {parts.EMPTY}:
-            logger.info("%s is left as it is, since another writer has taken it.", folder)
+        if not held:
+            lock.acquire()
+        lock.confirm()
+        if _has_parts(folder):
             return
-        folder.clear()
+        remove_files(folder)
         if folder.path:
+            folder.clear()
+            lock.release()
             folder.path.rmdir()
-    except OSError as error:
-        logger.debug("%s was not removed: %s", folder, error)
+    except (OSError, BadInput, RunAborted) as error:
+        logger.info("%s was not removed: %s", folder, error)
+    finally:
+        lock.release()
 
 
 def new_folder(name: str) -> Folder:
@@ -302,12 +328,12 @@ def _lay_out(
     folder: Folder, setup: Setup, twin: Folder | None, facts: Mapping[str, Any], lock: Lock
 ) -> None:
     write = partial(folder.write, guard=lock.confirm)
+    no_results = parts.results_table([], setup.domain, setup.campaign.to_json())
+    write(FIRST_FILE, parts.encode(no_results))
+    write(f"{parts.GENERATOR}/{parts.EMPTY}", parts.encode(parts.generator_table([])))
     for name, data in setup.files.items():
         if not (twin and folder.link(f"{INPUTS}/{name}", twin)):
             folder.write(f"{INPUTS}/{name}", data, guard=lock.confirm_heartbeat)
-    no_results = parts.results_table([], setup.domain, setup.campaign.to_json())
-    write(f"{parts.GENERATOR}/{parts.EMPTY}", parts.encode(parts.generator_table([])))
-    write(f"{parts.RESULTS}/{parts.EMPTY}", parts.encode(no_results))
     models = [digest for name, digest in setup.checksums.items() if name.startswith("agent/model")]
     campaign, domain = setup.campaign.to_json(), setup.domain.to_json()
     manifest = Manifest(
@@ -345,9 +371,8 @@ def _json(value: Any) -> bytes:
 @contextmanager
 def _refusing(folder: Folder) -> Iterator[None]:
     try:
-        yield
-    except Unavailable as error:
-        raise RunAborted(f"{folder} is unavailable: {error}. Try again later.") from None
+        with aborting(folder):
+            yield
     except OSError as error:
         raise BadInput(
             f"Cannot write to {folder}: {_cause(error)}. "

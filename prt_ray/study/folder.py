@@ -1,6 +1,7 @@
 """A study's folder: an ordinary run for each trial, its plan, and the tables drawn from them."""
 
 import json
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -17,14 +18,17 @@ from prt_ray.store.manifest import (
     settings_checksum,
     settings_of_format,
 )
+from prt_ray.store.outage import aborting
 from prt_ray.store.parts import encode
-from prt_ray.store.writer import contents
+from prt_ray.store.writer import contents, remove_files
 from prt_ray.study.plan import Experiment, slug
 from prt_ray.study.trials import Trial
 
-PLAN = "study.json"
+PLAN, RUNS = "study.json", "runs"
 FIRST_FAILURE, SURVEYS, PAGE = "first_failure.parquet", "surveys.parquet", "report.html"
 _DIMENSION_KEYS_OF_FORMAT_1 = {"name", "kind", "low", "high", "choices", "prior", "lam", "nominal"}
+
+logger = logging.getLogger(__name__)
 
 
 class StudyFolder:
@@ -51,7 +55,10 @@ class StudyFolder:
         """Hold the folder, which must be new or hold no other version of these experiments."""
         with ExitStack() as exits:
             with self._refusing():
-                if (names := contents(self._folder)) and PLAN not in names:
+                names = contents(self._folder)
+                if names == {RUNS} and not self._folder.names(RUNS):
+                    names = set()  # A kill in `discard` may leave that.
+                if names and PLAN not in names:
                     raise BadInput(f"{self} holds something that is no study. Give a new --out.")
                 lock = Lock(self._folder)
                 exits.callback(lock.release)
@@ -86,19 +93,29 @@ class StudyFolder:
 
     def save(self, name: str, content: pa.Table | str) -> None:
         try:
-            self._folder.write(name, encode(content))
+            with aborting(self):
+                self._folder.write(name, encode(content))
         except OSError as error:
             raise RunAborted(f"Cannot write {self}/{name}: {describe(error)}. Make room.") from None
 
-    def discard(self) -> None:
-        self._folder.clear()
+    def discard(self, trials: list[Trial]) -> None:
+        """Remove a study without results, in an order that lets it go on after a kill."""
+        try:
+            if set(self._plan()["cells"]) - {_place(trial.experiment) for trial in trials}:
+                return  # It holds other experiments too.
+            for trial in trials:
+                remove_files(trial.folder)
+            self._folder.child(RUNS).clear()
+            self._folder.clear()
+        except OSError as error:
+            logger.info("%s was not emptied: %s", self, error)
 
     def _note(self, **facts: Any) -> None:
         self.save(PLAN, json.dumps(self._plan() | facts, indent=2))
 
     def _run_of(self, experiment: Experiment, repeat: int, is_survey: bool) -> Folder:
         leaf = f"{'survey' if is_survey else 'repeat'}-{repeat}"
-        return self._folder.child(f"runs/{_place(experiment)}/{leaf}")
+        return self._folder.child(f"{RUNS}/{_place(experiment)}/{leaf}")
 
     def _plan(self) -> dict[str, Any]:
         if not self._folder.exists(PLAN):
@@ -125,7 +142,8 @@ class StudyFolder:
     @contextmanager
     def _refusing(self) -> Iterator[None]:
         try:
-            yield
+            with aborting(self):
+                yield
         except BadInput:
             raise
         except (OSError, ValueError, LookupError, TypeError) as error:

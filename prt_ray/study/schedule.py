@@ -14,8 +14,8 @@ from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.runtime.driver import Runtime
 from prt_ray.setup import Setup
 from prt_ray.store.folder import Folder
-from prt_ray.store.run import FINISHED, MANIFEST, STOPPED, Run
-from prt_ray.store.writer import Writer
+from prt_ray.store.run import FINISHED, STOPPED, Run
+from prt_ray.store.writer import Writer, holds_run
 from prt_ray.study.folder import StudyFolder
 from prt_ray.study.plan import Experiment, slug
 from prt_ray.study.results import StudySummary, conclude
@@ -56,7 +56,7 @@ def study(
     """Run what is missing, and conclude. None if it was interrupted."""
     with folder.claimed(experiments):
         trials = folder.trials(experiments)
-        runs = {trial: Run(trial.folder) for trial in trials if trial.folder.exists(MANIFEST)}
+        runs = {trial: Run(trial.folder) for trial in trials if holds_run(trial.folder)}
         missing = [
             trial
             for trial in trials
@@ -92,7 +92,7 @@ def study(
                 raise
             except BadInput:
                 if not (runs or schedule.cases):
-                    folder.discard()
+                    folder.discard(trials)
                 raise
         return conclude(trials, folder)
 
@@ -116,12 +116,11 @@ class _TrialTask(CampaignTask):
             seed=experiment.seed_of(trial.repeat, trial.is_survey), cases=cases
         )
         self._counted, self._has_failed = 0, False
-        if trial.folder.exists(MANIFEST):
+        if holds_run(trial.folder):
             writer = Writer.reopen(Run(trial.folder))
             counted = trial.sample().after_warmup
             self._counted, self._has_failed = len(counted), bool(len(counted.failures))
         else:
-            trial.folder.clear()  # A kill may have left it half made.
             writer = Writer.create(trial.folder, setup, twin)
         writer.part_every_s = max(writer.part_every_s, PART_EVERY_S)
         super().__init__(writer, setup, experiment.setup_index)

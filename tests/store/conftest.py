@@ -1,4 +1,5 @@
 import uuid
+from types import SimpleNamespace
 
 import pytest
 from s3_server import BUCKET, s3_server
@@ -28,3 +29,15 @@ def bucket(s3):
 @pytest.fixture(params=["disk", "s3"])
 def location(request, tmp_path):
     return str(tmp_path / "run") if request.param == "disk" else request.getfixturevalue("bucket")
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Makes an outage's pauses pass at once."""
+    now = SimpleNamespace(s=0.0)
+
+    def sleep(seconds):
+        now.s += 10 * seconds
+
+    monkeypatch.setattr(outage, "time", SimpleNamespace(monotonic=lambda: now.s, sleep=sleep))
+    return now

@@ -5,13 +5,13 @@ import logging
 import os
 import signal
 import time
-from types import SimpleNamespace
+from urllib.parse import parse_qsl, urlencode
 
 import pytest
 from pyarrow import fs
 
 from prt_ray import BadInput
-from prt_ray.store import outage
+from prt_ray.store import outage, s3_client
 from prt_ray.store.filesystem import Disk, FileSystem
 from prt_ray.store.folder import Folder
 from prt_ray.store.s3 import S3
@@ -102,18 +102,6 @@ def test_a_signal_in_the_middle_of_an_upload_publishes_nothing(bucket, monkeypat
     assert folder.read("manifest.json") == b"old"
 
 
-@pytest.fixture
-def clock(monkeypatch):
-    """Makes an outage's pauses pass at once."""
-    now = SimpleNamespace(s=0.0)
-
-    def sleep(seconds):
-        now.s += 10 * seconds
-
-    monkeypatch.setattr(outage, "time", SimpleNamespace(monotonic=lambda: now.s, sleep=sleep))
-    return now
-
-
 @pytest.mark.parametrize("status", [429, 500, 503])
 def test_ten_minutes_of_refusals_are_ridden_out_aloud(s3, bucket, clock, caplog, status):
     s3.intercept = lambda request: status if clock.s < 610 else None
@@ -139,8 +127,7 @@ def test_a_denial_or_a_wrong_address_is_no_outage(s3, bucket, clock):
         assert not isinstance(raised.value, Unavailable) and not clock.s
 
 
-def test_pyarrows_options_and_a_server_without_conditional_writes_work(s3, bucket):
-    s3.intercept = lambda request: 501 if "HTTP_IF_NONE_MATCH" in request else None
+def test_pyarrows_options_work(s3, bucket):
     endpoint = os.environ["AWS_ENDPOINT_URL"].removeprefix("http://")
     with_keys = bucket.replace("//", "//key:se%2Fcret@")
     folder = Folder(f"{with_keys}?scheme=http&endpoint_override={endpoint}&region=eu-west-1")
@@ -148,3 +135,50 @@ def test_pyarrows_options_and_a_server_without_conditional_writes_work(s3, bucke
     assert Folder(bucket).read("a") == b"1"
     with pytest.raises(BadInput, match="Did you mean 'region'"):
         Folder(f"{bucket}?regoin=eu-west-1")
+
+
+def as_ceph(request):
+    """It takes the quotes of an ETag for a part of it."""
+    if tag := request.get("HTTP_IF_MATCH"):
+        request["HTTP_IF_MATCH"] = f'"{tag}"'
+        return 412 if tag.startswith('"') else None
+    return None
+
+
+def refusing(answer, *headers):
+    return lambda request: answer if request.keys() & headers else None
+
+
+@pytest.mark.parametrize(
+    ("server", "keeps_conditions"),
+    [
+        (as_ceph, True),
+        (refusing(412, "HTTP_IF_NONE_MATCH"), True),
+        (refusing(412, "HTTP_IF_MATCH"), False),
+        (refusing(501, "HTTP_IF_MATCH", "HTTP_IF_NONE_MATCH"), False),
+        (refusing((400, "NotImplemented"), "HTTP_IF_MATCH", "HTTP_IF_NONE_MATCH"), False),
+    ],
+)
+def test_a_server_keeps_the_conditions_that_it_can(s3, bucket, server, keeps_conditions):
+    s3_client._client.cache_clear()
+    s3.intercept, storage = server, S3(bucket)
+    for data in (b"1", b"2", b"3"):
+        stale = storage.read("a").version if data != b"1" else None
+        s3.requests.clear()
+        storage.write("a", data, True, lambda: None)
+    assert len(s3.requests) == 1 and storage.read("a").data == b"3"
+    assert storage.swap("a", b"late", stale) != keeps_conditions
+    s3_client._client.cache_clear()
+
+
+def test_a_server_that_knows_only_the_first_way_to_list_is_read_to_the_end(s3, bucket):
+    def as_old_ceph(request):
+        query = dict(parse_qsl(request["QUERY_STRING"]))
+        kept = {key: query[key] for key in query.keys() - {"list-type", "start-after"}}
+        request["QUERY_STRING"] = urlencode(kept | {"max-keys": 2})
+
+    storage = S3(bucket)
+    for name in "abcde":
+        storage.write(name, b"", True, None)
+    s3.intercept = as_old_ceph
+    assert storage.names("", "a") == list("bcde")

@@ -1,6 +1,8 @@
 """Writing rows and reading them back, without Ray."""
 
-import json
+import itertools
+from contextlib import suppress
+from dataclasses import replace
 
 import pyarrow as pa
 import pytest
@@ -9,11 +11,14 @@ from support import TOYS, setup_of
 from prt_ray import BadInput, RunAborted
 from prt_ray.records import FAIL, PASS, Case, Outcome
 from prt_ray.store import folder, outage, parts
+from prt_ray.store.filesystem import Disk
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import FINISHED, STOPPED, Run
+from prt_ray.store.s3 import S3
 from prt_ray.store.status import Activity, follow, read_status
 from prt_ray.store.tally import Tally
-from prt_ray.store.writer import Writer, holds_run
+from prt_ray.store.writer import Writer, holds_run, require_unused
+from prt_ray.study.folder import StudyFolder
 
 
 @pytest.fixture
@@ -102,13 +107,88 @@ def test_an_outage_delays_only_parts_and_ends_with_what_is_safe(writer, s3):
     assert writer.outage is None and read_status(Run(str(writer.run))).cases == 6
 
 
-def test_only_what_a_killed_launch_left_is_cleared_for_its_retry(writer, location, monkeypatch):
-    place, name = Folder(location), writer._lock._name
-    assert holds_run(place)
-    record = json.loads(place.read(name))
-    writer.release()
-    place.remove("manifest.json")
-    assert not holds_run(place) and "inputs" in place.names()  # no launch died here
-    place.write(name, json.dumps(record).encode())
+class Killed(BaseException):
+    pass
+
+
+def killed_at(moment, action, monkeypatch):
+    """Whether `action` came to its `moment`-th change of the storage, from which on all fail."""
+    changes = itertools.count()
+
+    def dying(change):
+        def attempt(*arguments, **options):
+            if next(changes) >= moment:
+                raise Killed
+            return change(*arguments, **options)
+
+        return attempt
+
+    with monkeypatch.context() as patch, suppress(Killed):
+        for kind, name in ((Disk, "_rename"), (Disk, "clear"), (Disk, "remove"), (S3, "_put")):
+            patch.setattr(kind, name, dying(getattr(kind, name)))
+        patch.setattr(S3, "remove", dying(S3.remove))
+        action()
+    return next(changes) > moment
+
+
+def test_a_kill_at_any_moment_of_making_or_discarding_a_run_lets_the_retry_go_on(
+    location, monkeypatch
+):
     monkeypatch.setattr("prt_ray.store.lock._has_died_here", lambda holder: True)
-    assert not holds_run(place) and place.names() == []
+    setup = setup_of(f"{TOYS}:Corner", agent=f"{TOYS}:agent")
+    killed_setup = replace(setup, files={**setup.files, "code/stale.py": b""})
+    for moment in itertools.count(step=1 if Folder(location).path else 3):  # S3 is slow
+        place = Folder(f"{location}/{moment}")
+
+        def make_and_discard(place=place):
+            made = Writer.create(place, killed_setup)
+            made.close(STOPPED, None)
+            made.discard()
+
+        was_killed = killed_at(moment, make_and_discard, monkeypatch)
+        is_whole = holds_run(place)
+        retry = Writer.reopen(Run(place)) if is_whole else Writer.create(place, setup)
+        retry.release()
+        assert retry.run.setup().files == (killed_setup if is_whole else setup).files
+        assert place.exists("inputs/code/stale.py") == is_whole and not len(retry.run.results())
+        if not was_killed:
+            break
+    assert moment > 15
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["inputs/mine.csv"],
+        ["inputs/mine.csv", ".lock-of-another-program"],
+        ["inputs"],
+        ["progress.json"],
+        ["results/empty.parquet", "notes.txt"],
+        ["results/empty.parquet", f"results/{parts.part_name(0)}"],
+    ],
+)
+def test_a_users_files_and_stored_results_are_never_taken_for_a_half_made_run(tmp_path, names):
+    for name in names:
+        Folder(tmp_path).write(name, b"mine")
+    with pytest.raises(BadInput, match="is not empty"):
+        require_unused(Folder(tmp_path))
+
+
+@on_s3
+def test_expired_credentials_end_a_run_at_once_and_it_resumes(writer, s3, location):
+    add_parts(writer, 1)
+    s3.intercept = lambda request: (400, "ExpiredToken")
+    with pytest.raises(RunAborted, match=r"no longer valid.*first 3 cases are safe. Renew the"):
+        writer.publish(Activity())
+    for command in (
+        lambda: Run(location),
+        writer.run.request_stop,
+        StudyFolder(location).format_settings,
+    ):
+        with pytest.raises(RunAborted, match=r"ExpiredToken.*Renew the credentials"):
+            command()
+    s3.intercept = None
+    writer.release()
+    add_parts(resumed := Writer.reopen(Run(location)), 1)
+    resumed.close(FINISHED, None)
+    assert len(Run(location).results()) == 6
