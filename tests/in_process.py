@@ -10,6 +10,7 @@ from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.rollout.runner import Way
 from prt_ray.rollout.self_check import self_check
+from prt_ray.rollout.trials import DiagnosisLoop, trial_notes
 from prt_ray.setup import with_agent
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import FINISHED, Run
@@ -47,6 +48,17 @@ def control_of(setup, runner=None):
         outcomes = runner.play(itertools.starmap(Request, enumerate(requests)), Way.CONTROL)
         rounds.add([outcomes[key] for key in range(len(requests))])
     return rounds.finding()
+
+
+def diagnosed(loaded, force=False):
+    """The remedy that a launch would seek if the trial fails. With `force`, also if it passes."""
+    if not (force or loaded.subject.needs_diagnosis(trial_notes(loaded))):
+        return None
+    diagnosis = loaded.subject.diagnosis(loaded.nominal, loaded.setup.domain)
+    loop = DiagnosisLoop(loaded)
+    while requests := diagnosis.next_requests().tolist():
+        diagnosis.add([loop.play(Request(0, request)) for request in requests])
+    return diagnosis.remedy()
 
 
 def triaged(run, budget=20_000, second_agent=None):

@@ -67,7 +67,7 @@ class Progress:
             if notice not in self._announced:
                 self._announced.add(notice)
                 # The live display replaces sys.stderr, and keeps the terminal as its own file.
-                note = fitted(styled(f"Note: {notice}").plain, self._console.file)
+                note = fitted(printable(f"Note: {notice}"), self._console.file)
                 self._console.print(Text(note, "yellow"), soft_wrap=True)
 
     def update(

@@ -15,6 +15,7 @@ from prt_ray.rollout.deadline import LONGEST_SHARE, STALL_SHARE, Overdue, deadli
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.lockstep import Ending, LockstepLoop
 from prt_ray.rollout.plain import PlainLoop
+from prt_ray.rollout.trials import DiagnosisLoop
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,12 @@ class Way(Enum):
     FASTEST = auto()
     PLAIN = auto()
     CONTROL = auto()
+    DIAGNOSIS = auto()
+
+    @property
+    def checks_setup(self) -> bool:
+        """Whether the request is no case of the campaign, and goes before those."""
+        return self in (Way.CONTROL, Way.DIAGNOSIS)
 
 
 class EpisodeRunner:
@@ -54,7 +61,9 @@ class EpisodeRunner:
         self._make_lockstep = make_lockstep
         self._lockstep = make_lockstep() if make_lockstep else None
         self._control = ControlLoop(loaded, bool(make_lockstep) and loaded.is_batched)
+        self._diagnosis = DiagnosisLoop(loaded)
         self._for_control: deque[Request] = deque()
+        self._for_diagnosis: deque[Request] = deque()
         self._for_plain: deque[Request] = deque()
         self._for_lockstep: deque[Request] = deque()
         self._in_lockstep: dict[Any, Request] = {}
@@ -65,13 +74,14 @@ class EpisodeRunner:
 
     @property
     def has_work(self) -> bool:
-        return bool(
-            self._for_control or self._for_plain or self._in_lockstep or self._audit.has_case
-        )
+        queues = self._for_control, self._for_diagnosis, self._for_plain, self._in_lockstep
+        return any(queues) or self._audit.has_case
 
     def add(self, request: Request, way: Way = Way.FASTEST) -> None:
         if way is Way.CONTROL:
             self._for_control.append(request)
+        elif way is Way.DIAGNOSIS:
+            self._for_diagnosis.append(request)
         elif way is Way.PLAIN or not self._lockstep:
             self._for_plain.append(request)
         else:
@@ -88,6 +98,8 @@ class EpisodeRunner:
         if self._for_control:
             return self._advance_control()
         until = time.perf_counter() + seconds
+        if self._for_diagnosis:
+            return self._advance_diagnosis(until)
         if not self._for_plain:
             return self._advance_lockstep(until) if self._in_lockstep else []
         finished: list[tuple[Any, Outcome]] = []
@@ -100,6 +112,8 @@ class EpisodeRunner:
 
     def play_alone(self, request: Request, way: Way) -> Outcome:
         """Play one case now, outside the lanes."""
+        if way is Way.DIAGNOSIS:
+            return self._diagnosis.play(request)
         return (self._control if way is Way.CONTROL else self.plain).play(request)
 
     def play(self, requests: Iterable[Request], way: Way = Way.FASTEST) -> dict[Any, Outcome]:
@@ -115,6 +129,13 @@ class EpisodeRunner:
         some = list(islice(self._for_control, SIDE_BY_SIDE))
         outcomes = self._control.play_together(some) or [self._control.play(some[0])]
         return [(self._for_control.popleft().key, outcome) for outcome in outcomes]
+
+    def _advance_diagnosis(self, until: float) -> list[tuple[Any, Outcome]]:
+        finished: list[tuple[Any, Outcome]] = []
+        while self._for_diagnosis and (not finished or time.perf_counter() < until):
+            request = self._for_diagnosis.popleft()
+            finished.append((request.key, self._diagnosis.play(request)))
+        return finished
 
     def _advance_lockstep(self, until: float) -> list[tuple[Any, Outcome]]:
         assert self._lockstep and self._make_lockstep

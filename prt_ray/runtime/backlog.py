@@ -122,7 +122,7 @@ class Backlog:
         return [
             in_brief(case_id, progress.outcomes[case_id])
             for progress in self.jobs.values()
-            if progress.job.way is not Way.CONTROL
+            if not progress.job.way.checks_setup
             for case_id in heapq.nsmallest(MOST_UNSTORED, progress.failing)
         ][:MOST_UNSTORED]
 
@@ -154,7 +154,7 @@ class Backlog:
             numbers = sum(len(case.values) + len(case.draws) for case in cases)
             progress.row_bytes = ROW_BYTES + VALUE_BYTES * numbers // len(cases)
             keys = [(name, case.case_id) for case in cases]
-            if progress.job.way is Way.CONTROL:  # It must not wait for a long campaign's cases.
+            if progress.job.way.checks_setup:  # It must not wait for a long campaign's cases.
                 self._ready.extendleft(reversed(keys))
             else:
                 self._ready.extend(keys)
@@ -163,7 +163,7 @@ class Backlog:
         """Top up a worker that holds `held`, never past an even share: so chunks end small."""
         share = math.ceil((len(self._ready) + self._held) / workers)
         count = min(min(wanted, share) - held, len(self._ready))
-        if self._ready and self.jobs[self._ready[0][0]].job.way is Way.CONTROL:
+        if self._ready and self.jobs[self._ready[0][0]].job.way.checks_setup:
             # It needs no free lane, and is shared out evenly so that it ends soon.
             count = math.ceil(self.jobs[self._ready[0][0]].ready / workers)
         keys = [self._ready.popleft() for _ in range(count)]

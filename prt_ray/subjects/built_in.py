@@ -1,16 +1,19 @@
 """What prt-ray's own subjects offer beyond the public interface."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import gymnasium as gym
 import numpy as np
 
+from prt_ray import commands
 from prt_ray.agents import Agent
 from prt_ray.campaign.code import Code
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
+from prt_ray.records import Outcome
 from prt_ray.subjects.base import Episode, Subject
 from prt_ray.subjects.lanes import LanePlan, Lanes
 from prt_ray.subjects.vary.variable import Variable
@@ -19,10 +22,68 @@ if TYPE_CHECKING:
     from prt_ray.subjects.vary.conditions import Conditions
 
 MakeEnv = Callable[[], gym.Env]
-Play = Callable[["Conditions"], Episode]
 
 STARTS_DRAWN = 500
 """So many uniform starts come within about half a percent of the ends of their range."""
+
+
+class Play(Protocol):
+    """Plays a trial episode with the campaign's agent. The `env_args` go to `make_env`.
+
+    `is_over` sees the environment after each step. If it is given, it alone ends the episode.
+    """
+
+    def __call__(
+        self,
+        conditions: "Conditions",
+        is_over: Callable[[gym.Env], bool] | None = None,
+        **env_args: Any,
+    ) -> Episode: ...
+
+
+class Remedy(NamedTuple):
+    """What a diagnosis found, in sentences, and any settings that mend the campaign."""
+
+    said: str
+    settings: list[str]
+
+    def notice(self, run: object) -> str:
+        """For the user of `run`, with the command that tries the settings."""
+        if not self.settings:
+            return self.said
+        return (
+            f"{self.said} This run keeps your settings. If the training's configuration agrees, "
+            "put the change in the campaign's file, or launch with it:\n"
+            f"  {commands.relaunch(run, self.settings)}"
+        )
+
+
+class Diagnosis(ABC):
+    """Rounds of trial episodes that seek what is wrong with a campaign.
+
+    The driver has one that asks for each round, and each worker has one that plays its requests.
+    """
+
+    @property
+    @abstractmethod
+    def activity(self) -> str:
+        """What the user is waiting for."""
+
+    @abstractmethod
+    def next_requests(self) -> np.ndarray:
+        """The values of the next round's episodes. It is empty after the last round."""
+
+    @abstractmethod
+    def play(self, play: Play, request: list[float]) -> Sequence[float]:
+        """Play one request, and return the summary of its outcome."""
+
+    @abstractmethod
+    def add(self, outcomes: list[Outcome]) -> None:
+        """Take the outcomes of the last round."""
+
+    @abstractmethod
+    def remedy(self) -> Remedy:
+        """What all the rounds have found."""
 
 
 class BuiltInSubject(Subject):
@@ -87,6 +148,13 @@ class BuiltInSubject(Subject):
     def trial_notes(self, play: Play, nominal: "Conditions", domain: Domain) -> Iterator[str]:
         """What the user should know before the campaign, from any episodes that it plays."""
         return iter(())
+
+    def needs_diagnosis(self, notes: list[str]) -> bool:
+        """Whether a run's notes tell of a failed trial that `diagnosis` may explain."""
+        return False
+
+    def diagnosis(self, nominal: "Conditions", domain: Domain) -> Diagnosis:
+        raise NotImplementedError
 
 
 def own_variables(subject: Subject) -> Mapping[str, Variable]:

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from prt_ray.rollout.runner import Way
 from prt_ray.runtime.batches import Batch
 from prt_ray.runtime.driver import Runtime
 from prt_ray.setup import Setup
+from prt_ray.subjects.built_in import BuiltInSubject, Diagnosis, Remedy
 from prt_ray.text import count
 
 ROUNDS = (4, 8, 16, 32, 64)
@@ -27,12 +28,23 @@ ADVICE = (
     "So the set-up is the likely cause, and any failures that were found mean little. Check that "
     "the agent has the environment version, arguments, wrappers and normaliser of its training."
 )
+MENDABLE = (
+    "The agent does much better with one change to the campaign, which a note gives. So the set-up "
+    "is likely wrong, and this run's results mean little."
+)
 
 
 @dataclass(frozen=True)
 class Finding:
     control: Control
     sentences: list[str]
+    remedy: Remedy | None = None
+    """What the subject's diagnosis found, if it needed one."""
+
+    def with_remedy(self, remedy: Remedy) -> "Finding":
+        if not remedy.settings:
+            return replace(self, remedy=remedy)
+        return Finding(replace(self.control, suspect=True), [self.sentences[0], MENDABLE], remedy)
 
 
 class Rounds:
@@ -167,20 +179,43 @@ def _chance_of_heads(heads: int, tosses: int) -> float:
 
 
 class ControlTask:
-    """Plays the rounds on a runtime, beside whatever else that plays."""
+    """Plays the rounds on a runtime, beside whatever else that plays.
+
+    If the subject's trial has failed on the workers, the rounds of its diagnosis follow.
+    """
 
     def __init__(self, setup: Setup) -> None:
-        self._rounds = Rounds(setup)
+        self._setup, self._rounds = setup, Rounds(setup)
+        self._diagnosis: Diagnosis | None = None
         self._batch: Batch | None = None
 
-    def advance(self, runtime: Runtime) -> Finding | None:
-        """Submit the next round if the last has ended. Returns the finding, once there is one."""
+    @property
+    def activity(self) -> str | None:
+        """What the user is waiting for, if it takes long."""
+        return self._diagnosis.activity if self._diagnosis else None
+
+    def advance(self, runtime: Runtime, notices: list[str]) -> Finding | None:
+        """Submit the next round if the last has ended. Returns the finding, once there is one.
+
+        `notices` are the run's, which by the end of a round hold those of the workers' trials.
+        """
+        rounds = self._diagnosis or self._rounds
         if self._batch:
             if not self._batch.is_done:
                 return None
-            self._rounds.add(self._batch.outcomes)
-        if not len(requests := self._rounds.next_requests()):
-            return self._rounds.finding()
-        self._batch = Batch(requests, 0, Way.CONTROL)
-        runtime.submit(self._batch)
+            rounds.add(self._batch.outcomes)
+        if len(requests := rounds.next_requests()):
+            self._batch = Batch(requests, 0, Way.DIAGNOSIS if self._diagnosis else Way.CONTROL)
+            runtime.submit(self._batch)
+            return None
+        if self._diagnosis:
+            return self._rounds.finding().with_remedy(self._diagnosis.remedy())
+        self._batch, self._diagnosis = None, _needed_diagnosis(self._setup, notices)
+        return self.advance(runtime, notices) if self._diagnosis else self._rounds.finding()
+
+
+def _needed_diagnosis(setup: Setup, notices: list[str]) -> Diagnosis | None:
+    subject = setup.subject
+    if not (isinstance(subject, BuiltInSubject) and subject.needs_diagnosis(notices)):
         return None
+    return subject.diagnosis(setup.conditions(setup.domain.nominal.tolist()), setup.domain)

@@ -119,7 +119,7 @@ class _Session:
                 writer.played_s += now - (self._ticked or now)
                 self._ticked = now
             left_s = time_limit and time_limit - writer.played_s
-            activity = self._activity(update, left_s)
+            activity = self._activity(update, left_s, control.activity if control else None)
             self._show(activity)
             if task.ending and not control:
                 break
@@ -144,9 +144,13 @@ class _Session:
 
     def _advanced(self, control: ControlTask, runtime: Runtime) -> ControlTask | None:
         """None once its finding is stored."""
-        if not (found := control.advance(runtime)):
+        run = self._writer.run
+        notices = list(run.manifest.notices)
+        if not (found := control.advance(runtime, notices)):
             return control
-        self._writer.note(control=found.control, about_control=found.sentences)
+        if found.remedy:
+            notices.append(found.remedy.notice(run))
+        self._writer.note(control=found.control, about_control=found.sentences, notices=notices)
         return None
 
     def wait_for_storage(self, why: str) -> bool:
@@ -161,12 +165,12 @@ class _Session:
     def _show(self, activity: Activity) -> None:
         self._watch(status_of(self._writer.run, RUNNING, self._writer.tally, activity))
 
-    def _activity(self, update: Update, left_s: float | None) -> Activity:
+    def _activity(self, update: Update, left_s: float | None, doing: str | None) -> Activity:
         done, planned = self._writer.tally.cases, self._task.campaign.cases
         self._workers = update.workers
         rate = self._pace.per_second(done, update.workers > 0)
         estimates = [left_s, (planned - done) / rate if planned and rate else None]
         remaining_s = min((max(left, 0) for left in estimates if left is not None), default=None)
-        waiting = self._writer.outage or update.waiting
+        waiting = self._writer.outage or update.waiting or doing
         elapsed_s, unstored = self._writer.elapsed_s, update.unstored_failures
         return Activity(elapsed_s, rate, remaining_s, update.workers, waiting, unstored)

@@ -17,7 +17,7 @@ from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Domain, Real
 from prt_ray.errors import BadInput
 from prt_ray.subjects.base import Episode
-from prt_ray.subjects.built_in import BuiltInSubject, MakeEnv, Play
+from prt_ray.subjects.built_in import BuiltInSubject, Diagnosis, MakeEnv, Play
 from prt_ray.subjects.lanes import LanePlan, Lanes
 from prt_ray.subjects.vary import signals
 from prt_ray.subjects.vary.variable import Variable
@@ -25,6 +25,7 @@ from prt_ray.text import listed
 
 if TYPE_CHECKING:
     from prt_ray.subjects.robot.env import RobotEnv
+    from prt_ray.subjects.robot.model import RobotModel
     from prt_ray.subjects.vary.conditions import Conditions
 
 
@@ -42,7 +43,8 @@ class Robot(BuiltInSubject):
     max_steps: int = 500
 
     def configure(self, campaign: Campaign, make_env: MakeEnv) -> None:
-        from prt_ray.subjects.robot import diagnosis, env, model, state
+        from prt_ray.subjects.robot import env, model, state
+        from prt_ray.subjects.robot.diagnosis import description
 
         if not campaign.robot:
             raise BadInput(
@@ -64,12 +66,13 @@ class Robot(BuiltInSubject):
         with self.make_env() as made:
             self._inputs = made.inputs
             self.fails_when = ", or if ".join(oracle.fails_when for oracle in made.score.oracles)
-        diagnosis.require_effect(campaign, self._inputs, bool(self.fails_when))
+        description.require_effect(campaign, self._inputs, bool(self.fails_when))
 
-    def make_env(self, **env_args: Any) -> "RobotEnv":
+    def make_env(self, described_as: "RobotModel | None" = None, **env_args: Any) -> "RobotEnv":
+        """The diagnosis gives `described_as`, to try another description."""
         from prt_ray.subjects.robot.env import RobotEnv
 
-        return RobotEnv(self._robot, self.code, self.max_steps)
+        return RobotEnv(described_as or self._robot, self.code, self.max_steps)
 
     def fast_lanes(self, campaign: Campaign) -> Iterator[Callable[[LanePlan], Lanes]]:
         from prt_ray.subjects.robot.lanes import RobotLanes
@@ -104,13 +107,27 @@ class Robot(BuiltInSubject):
         return episode.info["margin"] if math.isfinite(episode.info["margin"]) else None
 
     def misfit(self, agent: Agent, error: BadInput) -> BadInput:
-        from prt_ray.subjects.robot import diagnosis
+        from prt_ray.subjects.robot.diagnosis import description
 
-        return diagnosis.misfit(self._robot, self._inputs, agent, error)
+        return description.misfit(self._robot, self._inputs, agent, error)
 
     def trial_notes(self, play: Play, nominal: "Conditions", domain: Domain) -> Iterator[str]:
-        from prt_ray.subjects.robot import diagnosis
+        from prt_ray.subjects.robot.diagnosis import chatter, description, trial
 
         yield from self._robot.notes()
-        yield from diagnosis.description_notes(self._robot)
-        yield from diagnosis.trial_notes(self._robot, play, nominal, domain)
+        yield from description.description_notes(self._robot)
+        yield from chatter.chatter_notes(self._robot, self.code.folder)
+        yield from trial.trial_notes(self._robot, play, nominal, domain, self.max_steps)
+
+    def needs_diagnosis(self, notes: list[str]) -> bool:
+        from prt_ray.subjects.robot.diagnosis import description, trial, walk
+
+        # Without a command, a change that only keeps it upright would pass for the right one.
+        robot = self._robot
+        can_be_judged = walk.can_travel(robot) and description.sees_command(robot.settings)
+        return can_be_judged and any(trial.BLAME in note for note in notes)
+
+    def diagnosis(self, nominal: "Conditions", domain: Domain) -> Diagnosis:
+        from prt_ray.subjects.robot.diagnosis.search import Search
+
+        return Search(self._robot, self.code.folder, nominal, domain)

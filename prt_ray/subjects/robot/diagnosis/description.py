@@ -1,40 +1,31 @@
-"""Catching a wrong description, which otherwise looks like a bad policy."""
+"""What can be told from reading a description, without playing it."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from prt_ray.agents import Agent
+from prt_ray.campaign.robot import RobotSettings, Stacked
 from prt_ray.campaign.settings import Campaign
-from prt_ray.domain import Domain
 from prt_ray.errors import BadInput
-from prt_ray.subjects.base import Episode
-from prt_ray.subjects.built_in import Play
-from prt_ray.subjects.lanes import SimulationError
 from prt_ray.subjects.robot.model import RobotModel
 from prt_ray.subjects.robot.observation import Observation
-from prt_ray.subjects.robot.oracles import FELL
 from prt_ray.subjects.robot.state import COMMANDS
-from prt_ray.subjects.vary.conditions import Conditions
 from prt_ray.text import count, listed
 
 USUAL_HERTZ = (20, 200)
-LEAST_WALK_M = 0.5
-"""A trial that asks for less than this says nothing about walking."""
 
 
 def require_effect(campaign: Campaign, inputs: Observation, has_oracle: bool) -> None:
     """Raises BadInput for a campaign that could not fail, or that varies what nothing reads."""
-    settings = inputs.settings
     if not (has_oracle or campaign.min_return is not None):
         raise BadInput(
             "This robot cannot fall, since its root cannot tilt or max_tilt is 180, so no case "
             "would fail. Give its root body a <freejoint/>, or set another oracle in [robot], such "
             "as min_height or min_joint_clearance."
         )
-    is_seen = any(entry.term == "command" or entry.function for entry in settings.observation)
-    if not is_seen and (key := next((key for key in COMMANDS if key in campaign.vary), None)):
+    key = next((key for key in COMMANDS if key in campaign.vary), None)
+    if key and not sees_command(inputs.settings):
         raise BadInput(
             f'vary.{key} would never reach the policy. Add {{ term = "command" }} to '
             "robot.observation, or remove it from [vary]."
@@ -44,6 +35,19 @@ def require_effect(campaign: Campaign, inputs: Observation, has_oracle: bool) ->
             "vary.observation_noise multiplies each entry's noise, and all of those are 0. Give an "
             "entry of robot.observation a noise, such as noise = 0.05."
         )
+
+
+def sees_command(settings: RobotSettings) -> bool:
+    """Whether the command can reach the policy."""
+    return any(entry.term == "command" or entry.function for entry in settings.observation)
+
+
+def is_stacked(stacked: Stacked) -> bool:
+    return stacked.history > 1 or bool(stacked.history_ages)
+
+
+def has_history(settings: RobotSettings) -> bool:
+    return any(map(is_stacked, [settings, *settings.observation]))
 
 
 def misfit(robot: RobotModel, inputs: Observation, agent: Agent, error: BadInput) -> BadInput:
@@ -68,13 +72,16 @@ def misfit(robot: RobotModel, inputs: Observation, agent: Agent, error: BadInput
 
 
 def _length_advice(wanted: int, inputs: Observation) -> str:
-    frame, gap = inputs.size // inputs.settings.history, wanted - inputs.size
+    frame, gap = inputs.size // len(inputs.ages), wanted - inputs.size
     advice = (
         f"That is {abs(gap):,} too {'few' if gap > 0 else 'many'}. Compare the entries with the "
         "training's observation."
     )
     if wanted % frame == 0:
-        return f"{advice} With history = {wanted // frame} they would fit."
+        return (
+            f"{advice} With history = {wanted // frame} they would fit: in [robot] to stack whole "
+            "observations, or in each entry to stack its own values, as Isaac Lab does."
+        )
     if alike := [entry.given.name for entry in inputs.entries if entry.size == -gap]:
         return f"{advice} They would fit without one of: {listed(alike)}."
     return advice
@@ -119,72 +126,7 @@ def description_notes(robot: RobotModel) -> Iterator[str]:
         )
 
 
-def trial_notes(
-    robot: RobotModel, play: Play, nominal: Conditions, domain: Domain
-) -> Iterator[str]:
-    """Plays the nominal case, and then a walk forwards if the campaign has one."""
-    commands = {key: nominal.own[key] for key in COMMANDS if key in nominal.own}
-    calm = Conditions(commands, {}, nominal.seed)
-    try:
-        episode = play(nominal)
-    except SimulationError as error:
-        yield (
-            f"The simulation goes unstable in the robot's nominal case ({error}). Lower "
-            "robot.timestep and raise substeps to match, or lower kd, or give the model's joints "
-            f"their armature. {_likely_causes(robot)}"
-        )
-        return
-    if failure := episode.info["failure"]:
-        said = f"The robot {_ending(robot, episode)} in its nominal case"
-        if not play(calm).info["failure"]:
-            yield (
-                f"{said}, but passes with no disturbance at all. Most cases may fail, since [vary] "
-                "holds a value fixed, or has a range that leaves out the undisturbed value."
-            )
-        elif failure == FELL:
-            yield f"{said}, even with no disturbance. {_likely_causes(robot)}"
-        else:
-            yield f"{said}, even with no disturbance. Loosen that oracle, or check the description."
-        return
-    start, end = robot.start_position[2], episode.info["position"][2]
-    if robot.free_joint is not None and robot.settings.min_height is None and end < start / 3:
-        yield (
-            f"In its nominal case the robot's root sinks from {start:.2f} m to {end:.2f} m, which "
-            f"passes only because robot.min_height is not set. {_likely_causes(robot)}"
-        )
-        return
-    forwards = domain.dimensions.get(COMMANDS[0])
-    speed = max(forwards.extremes[-1] / 2 if forwards else 0, commands.get(COMMANDS[0], 0))
-    if speed * episode.steps * robot.step_s >= LEAST_WALK_M:
-        yield from _walking_notes(robot, play, replace(calm, own={COMMANDS[0]: speed}))
-
-
-def _walking_notes(robot: RobotModel, play: Play, walk: Conditions) -> Iterator[str]:
-    episode, speed = play(walk), walk.own[COMMANDS[0]]
-    told = f"Told to walk forwards at {speed:g} m/s, with no disturbance, the robot"
-    asked = speed * episode.steps * robot.step_s
-    walked = float(np.linalg.norm((episode.info["position"] - robot.start_position)[:2]))
-    if episode.info["failure"] == FELL:
-        yield f"{told} {_ending(robot, episode)}. {_likely_causes(robot)}"
-    elif not episode.terminated and walked < asked / 4:
-        yield f"{told} moves {walked:.2f} m and not {asked:.2f} m. {_likely_causes(robot)}"
-
-
-def _ending(robot: RobotModel, episode: Episode) -> str:
-    failure = episode.info["failure"]
-    what = "falls" if failure == FELL else f"fails ({failure})"
-    return f"{what} after {episode.steps * robot.step_s:.2f} s ({count(episode.steps, 'step')})"
-
-
-def _likely_causes(robot: RobotModel) -> str:
-    return (
-        "A wrong description is the usual cause, and then this campaign says nothing about the "
-        "policy. Compare these with the training's configuration:\n"
-        + "\n".join(f"  - {cause}" for cause in [*_suspects(robot), *_usual_causes(robot)])
-    )
-
-
-def _suspects(robot: RobotModel) -> Iterator[str]:
+def suspects(robot: RobotModel) -> Iterator[str]:
     """What is odd in this description."""
     model, joints, hertz = robot.model, robot.joints, 1 / robot.step_s
     ids, actuators = joints.ids[: joints.count], joints.actuators[: joints.count]
@@ -201,13 +143,20 @@ def _suspects(robot: RobotModel) -> Iterator[str]:
         )
 
 
-def _usual_causes(robot: RobotModel) -> Iterator[str]:
+def usual_causes(robot: RobotModel) -> Iterator[str]:
+    """What is most often wrong in a description, with its value in this one."""
     settings = robot.settings
     yield (
         f"The joint order (joints), now {listed(robot.joints.names[: robot.joints.count], 4)}. "
         "Isaac Lab goes through the limbs level by level, and MuJoCo one limb at a time."
     )
     yield "The scales: action_scale, and each observation entry's scale. Also the entries' order."
+    if has_history(settings):
+        stacked = "whole observations" if is_stacked(settings) else "each entry by itself"
+        yield (
+            f"The history, which now stacks {stacked}, and its order. Isaac Lab stacks each "
+            "entry, oldest first, and most others stack whole observations."
+        )
     yield f"The gains (kp and kd), now {'as given' if robot.has_gains else 'those of the model'}."
     start = "the model's own pose" if settings.keyframe is None else f"keyframe {settings.keyframe}"
     source = f"those of {start}" if settings.default_angles is None else "as given"
