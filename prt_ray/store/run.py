@@ -111,7 +111,11 @@ class Run:
         # Listed from the results: a twin is written first, and counts once its part is there.
         start = part_name(first_id).partition(".")[0] if first_id else ""
         with self._reading(RESULTS):
-            return [name for name in self.folder.names(RESULTS, start) if name.startswith("part-")]
+            names = self.folder.names(RESULTS, start)
+            # Otherwise the run would seem to have no results.
+            if not (names or start) and self.folder.exists(f"{RESULTS}/{EMPTY}"):
+                raise OSError("the storage does not list the files that it holds")
+        return [name for name in names if name.startswith("part-")]
 
     def schema(self, subfolder: str) -> pa.Schema:
         """The columns that the run was created with, in RESULTS or GENERATOR."""

@@ -54,7 +54,9 @@ class S3(Storage):
 
     def names(self, subfolder: str, start: str) -> list[str]:
         prefix = self._prefix + f"{subfolder}/".lstrip("/")
-        keys = self._keys(Prefix=prefix, Delimiter="/", StartAfter=prefix + start)
+        # SeaweedFS lists nothing after the prefix itself.
+        after = {"StartAfter": prefix + start} if start else {}
+        keys = self._keys(Prefix=prefix, Delimiter="/", **after)
         found = {key.removeprefix(prefix).rstrip("/") for key in keys}
         # Some clients mark a folder with an empty object, and some servers ignore StartAfter.
         return sorted(name for name in found if name > start)

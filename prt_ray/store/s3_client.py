@@ -113,7 +113,7 @@ class Client:
                 "AWS_SECRET_ACCESS_KEY or in ~/.aws"
             )
         if status in (401, 403):
-            return PermissionError(f"{refusal} to these credentials")
+            return PermissionError(f"{refusal} (it refuses these credentials)")
         return refusal
 
     def _expired(self, why: str) -> Expired:

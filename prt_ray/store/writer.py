@@ -249,7 +249,8 @@ class Writer:
 
 def require_unused(folder: Folder) -> None:
     """Raise BadInput if `folder` holds more than a launch leaves when it is killed at its start."""
-    names = contents(folder)
+    # Asked for by name too, so that a server's faulty listing cannot cost a run.
+    names = contents(folder) | ({MANIFEST} if holds_run(folder) else set())
     with _refusing(folder), suppress(NotADirectoryError):
         if not names or _is_half_made(folder, names):
             return

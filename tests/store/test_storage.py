@@ -171,6 +171,17 @@ def test_a_server_keeps_the_conditions_that_it_can(s3, bucket, server, keeps_con
     s3_client._client.cache_clear()
 
 
+def test_a_listing_does_not_start_after_its_own_prefix(s3, bucket):
+    def as_seaweedfs(request):
+        query = dict(parse_qsl(request["QUERY_STRING"]))
+        if query.get("start-after") == query["prefix"]:
+            request["QUERY_STRING"] = urlencode(query | {"prefix": "nothing"})
+
+    (storage := S3(bucket)).write("a", b"", True, None)
+    s3.intercept = as_seaweedfs
+    assert storage.names("", "") == ["a"]
+
+
 def test_a_server_that_knows_only_the_first_way_to_list_is_read_to_the_end(s3, bucket):
     def as_old_ceph(request):
         query = dict(parse_qsl(request["QUERY_STRING"]))

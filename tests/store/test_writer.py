@@ -192,3 +192,13 @@ def test_expired_credentials_end_a_run_at_once_and_it_resumes(writer, s3, locati
     add_parts(resumed := Writer.reopen(Run(location)), 1)
     resumed.close(FINISHED, None)
     assert len(Run(location).results()) == 6
+
+
+@on_s3
+def test_a_run_that_its_server_does_not_list_is_neither_empty_nor_free(writer, monkeypatch):
+    add_parts(writer, 1)
+    monkeypatch.setattr(S3, "names", lambda *arguments: [])
+    with pytest.raises(BadInput, match="does not list the files"):
+        writer.run.results()
+    with pytest.raises(BadInput, match="is not empty"):
+        require_unused(writer.run.folder)
