@@ -1,13 +1,14 @@
-"""The program's entry, which imports little before the hash seed is settled."""
+"""The program's entry, which imports little before its environment is settled."""
 
-from prt_ray.runtime.hashing import restart_with_hash_seed
+from prt_ray.runtime.environment import restart_as_command
 
 
 def main() -> None:
-    restart_with_hash_seed()
+    restart_as_command()
     from prt_ray import cli
+    from prt_ray.runtime import command
 
-    cli.main()
+    command.run(cli.main)
 
 
 if __name__ == "__main__":

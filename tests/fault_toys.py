@@ -1,9 +1,12 @@
 """What the tests of faults play, and a way to make memory seem short."""
 
+import multiprocessing
+import os
+import subprocess
 import time
 
 import gymnasium as gym
-from toys import Troubled
+from toys import Corner, Troubled
 
 TIMEOUT_S, MARK = 1.0, 0.03125
 
@@ -20,6 +23,25 @@ class Traced(Troubled):
             print(f"about to {case['how']}")
             with open(self.trace, "a") as file:
                 file.write(case["how"] + "\n")
+        return super().reset(env, case, seed)
+
+
+class Forking(Corner):
+    """Leaves processes running wherever it is made. One worker crashes, and makes `crashed`."""
+
+    def __init__(self, crashed):
+        super().__init__()
+        self.crashed = crashed
+        multiprocessing.get_context("fork").Process(target=time.sleep, args=[1000]).start()
+        subprocess.run(["sh", "-c", "sleep 1000 &"], start_new_session=True)
+
+    def reset(self, env, case, seed):
+        if os.environ.get("RAY_AUTH_TOKEN") and not os.path.exists(self.crashed):
+            open(self.crashed, "w").close()
+            if not os.fork():
+                os.setsid()  # Out of the group that Ray kills, and with the worker's sockets.
+                time.sleep(1000)
+            os._exit(1)
         return super().reset(env, case, seed)
 
 

@@ -6,7 +6,6 @@ import importlib.machinery
 import importlib.util
 import linecache
 import sys
-import tempfile
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import Any
 
 import cloudpickle
 
+from prt_ray import scratch
 from prt_ray.errors import CODE_FOLDER_PREFIX, INCLUDE_ADVICE, BadInput, describe, did_you_mean
 
 PICKLE = "object"
@@ -34,7 +34,7 @@ class Code:
 
     def __init__(self, files: Mapping[str, bytes]) -> None:
         self._files = files
-        self._scratch = tempfile.TemporaryDirectory(prefix=CODE_FOLDER_PREFIX)
+        self._scratch = scratch.folder(CODE_FOLDER_PREFIX)
         self.folder = Path(self._scratch.name)
         self._modules: dict[str, ModuleType] = {}
         for name, data in files.items():

@@ -3,6 +3,8 @@
 import pickle
 from typing import Any
 
+from prt_ray.runtime import processes
+
 
 class Central:
     """The relay imports this module, so it imports and returns nothing that is slow to load."""
@@ -11,6 +13,7 @@ class Central:
         """`shared` holds the reference to `setups`, which Ray would resolve if it came bare."""
         from prt_ray.runtime.coordinator import Coordinator
 
+        processes.withhold_sockets_from_forks()
         self._coordinator = Coordinator(setups, shared[0], plan)
 
     async def exchange(self, changes: Any) -> bytes:

@@ -1,52 +1,32 @@
-"""The driver's end of its pipe to the relay, and how it learns that the head is lost.
+"""The driver's end of its pipe to the relay, and how it learns that the head is lost."""
 
-The driver sends a Request, and the relay answers it with a pickled Update or with CentralLost.
-Between the answers come Signals, or the exception with which the relay has given up.
-"""
-
-import enum
 import logging
+import math
 import multiprocessing
 import os
+import socket
+import struct
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-from contextlib import ExitStack
-from typing import Any, NamedTuple
+from contextlib import ExitStack, suppress
+from typing import Any
 
+from prt_ray import commands
 from prt_ray.errors import RunAborted
-from prt_ray.runtime.connection import QUIET, Connection
+from prt_ray.runtime.connection import Connection
+from prt_ray.runtime.environment import MARK, own_mark
+from prt_ray.runtime.processes import START_UP_PATIENCE_S, wait_until
+from prt_ray.runtime.relay_messages import CentralLost, Request, Signal
 
-HEARTBEAT_S = 2.0
 SILENT_S = 10.0
 HEAD_PATIENCE_S = 45.0
 """Less than the minute after which Ray ends a process, which in a caller's session is theirs."""
 CLOSING_S = 10.0
 
 logger = logging.getLogger(__name__)
-
-
-class Request(NamedTuple):
-    """Each part is a pickle."""
-
-    changes: bytes
-    plan: bytes | None
-    """Given to start a new central actor."""
-    setups: bytes | None
-    """Given with the first request."""
-
-
-class CentralLost(NamedTuple):
-    words: str
-    for_memory: bool
-
-
-class Signal(enum.Enum):
-    JOINED = enum.auto()
-    HEAD_ANSWERS = enum.auto()
-    NODE_LOST = enum.auto()
 
 
 class Client:
@@ -59,16 +39,22 @@ class Client:
         self._output: Any = None
         self._pipe, relays_end = multiprocessing.Pipe()
         with ExitStack() as exits:
+            exits.enter_context(self._pipe)
+            line = exits.enter_context(socket.socket(fileno=os.dup(self._pipe.fileno())))
+            _limit_stalls(line)
             if connection.is_borrowed:
                 self._start_thread(relays_end, exits)
             else:
                 with relays_end:
                     self._start_process(relays_end, exits)
-            exits.callback(self._pipe.close)
+            exits.callback(_hang_up, line)
             connection.preload(modules)
             self._send(None if connection.is_borrowed else connection)
-            while self._read() is not Signal.JOINED:
-                pass
+            if not wait_until(self._has_joined, START_UP_PATIENCE_S):
+                raise RunAborted(
+                    f"Ray could not be joined in {START_UP_PATIENCE_S:g} s. "
+                    f"Try: {commands.doctor()}"
+                )
             self.close = exits.pop_all().close
 
     @property
@@ -101,6 +87,10 @@ class Client:
             raise self._lost(f"has not answered for {HEAD_PATIENCE_S:g} s")
         return None
 
+    def _has_joined(self) -> bool:
+        self._connection.require_alive()
+        return self._pipe.poll() and self._read() is Signal.JOINED
+
     def _start_thread(self, pipe: Any, exits: ExitStack) -> None:
         """The caller's own session, with its runtime environment, exists only in this process."""
         from prt_ray.runtime.relay import Relay
@@ -115,7 +105,7 @@ class Client:
             process = subprocess.Popen(
                 # -P: a file in the user's folder must not hide a library.
                 [sys.executable, "-P", "-m", "prt_ray.runtime.relay", str(pipe.fileno())],
-                env=os.environ | QUIET,
+                env=self._connection.client_environment | {MARK: own_mark()},
                 stdin=subprocess.DEVNULL,
                 stdout=self._output,
                 stderr=self._output,
@@ -124,7 +114,7 @@ class Client:
             )
         except OSError as error:
             raise RunAborted(f"Cannot start Ray's client: {error}. Check TMPDIR.") from None
-        exits.callback(process.wait)
+        exits.callback(wait_until, lambda: process.poll() is not None, CLOSING_S)
         exits.callback(process.kill)
 
     def _send(self, message: object) -> None:
@@ -151,3 +141,17 @@ class Client:
         return RunAborted(
             f"The head of the Ray cluster {how}. Start the head again, or use another cluster."
         )
+
+
+def _limit_stalls(line: socket.socket) -> None:
+    """Make a read or a write fail that a frozen relay leaves half done."""
+    line.setblocking(True)  # whatever default the user's code has set
+    seconds_and_microseconds = struct.pack("ll", math.ceil(HEAD_PATIENCE_S), 0)
+    for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
+        line.setsockopt(socket.SOL_SOCKET, option, seconds_and_microseconds)
+
+
+def _hang_up(line: socket.socket) -> None:
+    """Tell the relay to end. Closing would not, while a fork of this process holds the pipe."""
+    with suppress(OSError):
+        line.shutdown(socket.SHUT_RDWR)

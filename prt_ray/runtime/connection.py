@@ -17,14 +17,14 @@ from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TextIO, cast
-from unittest import mock
 
 import psutil
 
 from prt_ray import commands, limits
 from prt_ray.errors import BadInput, RunAborted, describe
+from prt_ray.runtime import environment
 from prt_ray.runtime.cores import usable_cores
-from prt_ray.runtime.private import PrivateRay, client_settings
+from prt_ray.runtime.private import PrivateRay, client_environment, client_settings
 
 logger = logging.getLogger(__name__)
 
@@ -78,12 +78,13 @@ class Connection:
         self._is_joined = self.is_borrowed
         self._private: PrivateRay | None = None
         self._token = ""
+        self._actors_variables: dict[str, str] = {}
         self._exits = ExitStack()
 
     def __enter__(self) -> Self:
         if self.is_borrowed:
             logger.info("Using the Ray session that is already connected.")
-        elif self._address:
+        elif self._address and not self.is_private:
             logger.info("Joining the Ray cluster at %s.", self._address)
             _require_reachable(self._address)
             _require_node()
@@ -94,15 +95,17 @@ class Connection:
 
     def __exit__(self, *_: object) -> None:
         self._exits.close()
+        self._private, self._is_joined = None, self.is_borrowed
 
     def __getstate__(self) -> dict[str, Any]:
         """The copy can join, and owns nothing."""
-        return vars(self) | {
-            "_address": self._wait_for_address(),
-            "_is_joined": False,
-            "_private": None,
-            "_exits": ExitStack(),
-        }
+        self._wait_until_started()
+        return vars(self) | {"_is_joined": False, "_private": None, "_exits": ExitStack()}
+
+    @property
+    def client_environment(self) -> dict[str, str]:
+        """The environment to start a process with, if it is to join."""
+        return (client_environment(self._token) if self.is_private else dict(os.environ)) | QUIET
 
     @contextmanager
     def started_early(self) -> Iterator[Self]:
@@ -122,19 +125,21 @@ class Connection:
         if self._is_joined:
             return
         # This also undoes what Ray itself sets.
-        self._exits.enter_context(mock.patch.dict(os.environ, QUIET))
-        import ray
-
+        self._exits.enter_context(environment.replaced_by(os.environ | QUIET))
         if self.is_private:
             self._exits.enter_context(client_settings(self._token))
-        address = self._wait_for_address()
+        import ray
+
+        self._wait_until_started()
+        variables = self._actors_variables
         self._exits.enter_context(redirect_stdout(cast(TextIO, _WithoutRayMessages(sys.stdout))))
         self._exits.callback(_keeping_sigterm_handler()(ray.shutdown))
         try:
             with warnings.catch_warnings(action="ignore"), _keeping_sigterm_handler():
                 ray.init(
-                    address,
+                    self._address,
                     job_config=_job_config(),
+                    runtime_env={"env_vars": variables} if variables else None,
                     log_to_driver=False,
                     logging_level=logging.CRITICAL,
                 )
@@ -154,8 +159,10 @@ class Connection:
             self._token = self._private.token
             self._exits.callback(self._private.close)
 
-    def _wait_for_address(self) -> str | None:
-        return self._private.wait_for_address() if self._private else self._address
+    def _wait_until_started(self) -> None:
+        if self._private:
+            started = self._private.wait_until_started()
+            self._address, self._actors_variables = started.address, started.variables
 
     def _explain(self, error: Exception) -> Exception:
         cluster = f"The cluster at {self._address}"

@@ -11,13 +11,16 @@ from typing import Protocol, Self
 import cloudpickle
 import numpy as np
 
+from prt_ray import commands
 from prt_ray.errors import RunAborted
 from prt_ray.records import Row
 from prt_ray.rollout.self_check import Fingerprint
 from prt_ray.runtime import logs
-from prt_ray.runtime.client import CentralLost, Client, Request
+from prt_ray.runtime.client import Client
 from prt_ray.runtime.connection import Connection
 from prt_ray.runtime.messages import STARTING_WORKERS, Changes, Job, PoolPlan, Update
+from prt_ray.runtime.processes import START_UP_PATIENCE_S
+from prt_ray.runtime.relay_messages import CentralLost, Request
 from prt_ray.setup import CASES, Setup
 from prt_ray.text import duration
 
@@ -78,6 +81,8 @@ class Runtime:
         self._closed: list[int] = []
         self._has_central = False
         self._asked_at: float | None = None
+        self._starting_s: float | None = None
+        """How long a new central actor has taken so far. None once it has answered."""
         self._paused_until = 0.0
         self._restarts = self._crashes = 0
         self._short_of_memory_since: float | None = None
@@ -105,11 +110,12 @@ class Runtime:
         if self._asked_at is None and time.monotonic() >= self._paused_until:
             self._ask()
         if answer := self._client.receive(POLL_S):
-            self._asked_at = None
+            self._asked_at = self._starting_s = None
             if isinstance(answer, CentralLost):
                 self._lose_central(answer)
             else:
                 self._accept(pickle.loads(answer))
+        self._require_central_to_start()
         if self._client.is_head_silent:
             return replace(self._latest, waiting="Ray's head does not answer")
         silent_s = time.monotonic() - self._asked_at if self._asked_at else 0
@@ -129,9 +135,20 @@ class Runtime:
             },
         )
         plan = None if self._has_central else cloudpickle.dumps(self._plan)
+        self._starting_s = 0.0 if plan else None
         self._client.send(Request(cloudpickle.dumps(changes), plan, self._setups))
         self._closed, self._unsent, self._setups = [], set(), None
         self._has_central, self._asked_at = True, time.monotonic()
+
+    def _require_central_to_start(self) -> None:
+        if self._starting_s is None:
+            return
+        self._starting_s += POLL_S
+        if self._starting_s > START_UP_PATIENCE_S:
+            raise RunAborted(
+                f"Ray has not started the central actor in {START_UP_PATIENCE_S:g} s. Check the "
+                f"machine's memory and its limit on processes, and try: {commands.doctor()}"
+            )
 
     def _accept(self, update: Update) -> None:
         logs.emit(update.log)

@@ -18,6 +18,7 @@ SOCKET, WORKER_SCRIPT = "PRT_RAY_FORK_SOCKET", "PRT_RAY_WORKER_SCRIPT"
 EVERY_ACTORS_MODULES = ["prt_ray.runtime.worker", "prt_ray.runtime.backlog"]
 """None may declare an actor. Before Ray 2.61, all forks would then draw the same random ids."""
 MOST_WAITING = 1024
+FORKED = b"+"
 
 
 def socket_in(folder: str) -> str:
@@ -27,39 +28,43 @@ def socket_in(folder: str) -> str:
 def start(folder: str, worker_script: str) -> None:
     """Fork the server. Call it before Ray runs any thread in this process."""
     os.environ |= {SOCKET: socket_in(folder), WORKER_SCRIPT: worker_script}
+    from prt_ray.runtime import processes
+
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(socket_in(folder))  # Only its owner can enter the folder.
         listener.listen(MOST_WAITING)
         if not os.fork():
             try:
+                processes.die_with_parent()
                 _become_worker(**_serve(listener))
             except Exception:
                 sys.excepthook(*sys.exc_info())
             finally:
-                os._exit(1)  # Never back into the head's own code.
+                os._exit(1)  # never back into the starter's own code
 
 
 def preload(folder: str, modules: list[str]) -> None:
     """Have `modules` imported for the actors to come. It does not wait for that."""
-    _send(socket_in(folder), {"modules": modules})
+    with suppress(OSError), socket.socket(socket.AF_UNIX) as server:
+        _send(server, socket_in(folder), {"modules": modules})
 
 
-def _send(path: str, request: dict) -> bool:
-    with socket.socket(socket.AF_UNIX) as server:
-        try:
-            server.connect(path)
-            server.sendall(json.dumps(request).encode())
-        except OSError:
-            return False
-    return True
+def _have_forked(request: dict) -> bool:
+    """Ask for a worker. False if the server has died, even if it did so after it was asked."""
+    with suppress(OSError), socket.socket(socket.AF_UNIX) as server:
+        _send(server, os.environ[SOCKET], request)
+        return server.recv(len(FORKED)) == FORKED
+    return False
+
+
+def _send(server: socket.socket, path: str, request: dict) -> None:
+    server.connect(path)
+    server.sendall(json.dumps(request).encode())
+    server.shutdown(socket.SHUT_WR)
 
 
 def _serve(listener: socket.socket) -> dict:
     """Returns only in a new worker, with its request."""
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    # The head's input and output are its line to the driver.
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that an ended worker leaves no zombie
     _import(EVERY_ACTORS_MODULES)
     wanted: list[str] = []
@@ -67,14 +72,15 @@ def _serve(listener: socket.socket) -> dict:
     while True:
         with listener.accept()[0] as client, client.makefile("rb") as stream:
             request = json.load(stream)
-        if "modules" in request:
-            wanted += request["modules"]
-        elif os.fork():
-            has_forked = True
-        else:
-            listener.close()
-            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-            return request
+            if "modules" in request:
+                wanted += request["modules"]
+            elif os.fork():
+                has_forked = True
+            else:
+                listener.close()
+                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+                client.sendall(FORKED)
+                return request
         if has_forked:  # The first becomes the central actor, which should not wait for them.
             _import(wanted)
 
@@ -104,5 +110,5 @@ def _become_worker(arguments: list[str], environment: dict[str, str]) -> None:
 
 
 if __name__ == "__main__":
-    if not _send(os.environ[SOCKET], {"arguments": sys.argv[1:], "environment": dict(os.environ)}):
+    if not _have_forked({"arguments": sys.argv[1:], "environment": dict(os.environ)}):
         os.execv(sys.executable, [sys.executable, os.environ[WORKER_SCRIPT], *sys.argv[1:]])

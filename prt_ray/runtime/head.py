@@ -1,73 +1,121 @@
-"""The process that holds a private Ray: `python -m prt_ray.runtime.head CORES FOLDER`.
+"""The process that holds a private Ray: `python -m prt_ray.runtime.head MARK CORES FOLDER`.
 
-It prints Ray's address, and takes everything down when its standard input closes. The kernel
-closes that however the driver ends, so nothing outlives even a SIGKILL.
+It leads the session that all of Ray's processes are in, and forks a starter, which starts Ray and
+writes its address into the folder. All is taken down on SIGTERM, and when the driver, Ray or either
+of these two processes ends. The driver has the mark MARK.
 """
 
-import gc
 import os
 import resource
 import shutil
 import signal
-import socket
 import sys
+import tempfile
 import threading
 import time
 import traceback
-from collections.abc import Container
+from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
-from unittest import mock
+from importlib import metadata
+from typing import NoReturn
 
 import psutil
 
-from prt_ray.runtime import fork_server
+from prt_ray.runtime import processes, public_start, quick_start
+from prt_ray.runtime.environment import marked_pid
+from prt_ray.runtime.started import Started
 
-OBJECT_STORE_BYTES = 256 * 2**20
-MOST_STARTS = 3
 WANTED_LIMIT = 65_536
 """Of open files, and of threads. It is enough for the most workers that one may ask for."""
-QUICK_RETRIES = {
-    # The raylet often asks for its object store a moment too soon, and would then sleep a second.
-    "RAY_raylet_client_connect_timeout_milliseconds": "20",
-    "RAY_raylet_client_num_connect_attempts": "500",
-}
-HELPERS_PORTS = (
-    "metrics_agent_port",
-    "metrics_export_port",
-    "dashboard_agent_listen_port",
-    "runtime_env_agent_port",
-)
-RAYLET_FLAGS = {
-    # Ray would wait a second for these two helpers, which nothing here uses. It insists on a
-    # command that lasts as long as its input is open.
-    "--dashboard_agent_command": "sh -c cat",
-    "--runtime_env_agent_command": "sh -c cat",
-    # This one becomes the central actor. The workers are forked once their agent's library is in.
-    "--num_prestart_python_workers": "1",
-}
+VITAL_PROGRAMS = ("gcs_server", "raylet")
+
+Start = Callable[[int, str], Started]
 
 
-def main(cores: int, folder: str) -> None:
-    signal.signal(signal.SIGTERM, lambda *_: _take_down(folder))
-    threading.Thread(target=_end_with_input, args=[folder], daemon=True).start()
+def main(mark: str, cores: int, folder: str) -> None:
+    if os.getsid(0) != os.getpid():
+        os.setsid()  # Taking down any other session would kill strangers.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that no child is left as a zombie
+    processes.adopt_orphans()
+    driver = None
     try:
+        driver = psutil.Process(marked_pid(mark))
         _raise_limits()
-        os.environ.update(QUICK_RETRIES)
-        _start_fork_server(folder)
-        node = _start_with_retries(cores, folder)
-        print(node.gcs_address, flush=True)
-        while not node.dead_processes():
-            time.sleep(0.5)
-    except BaseException:
+        _hold(driver, cores, folder)
+    except Exception:
         traceback.print_exc()
-    _take_down(folder)
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        _take_down(folder)
+        if not (driver and processes.is_alive(driver)):
+            processes.clean_up_after(mark)
+        os._exit(0)
 
 
-def _end_with_input(folder: str) -> None:
-    os.read(0, 1)
+def ways_to_start() -> list[Start]:
+    """The two attempts. Ray gives its processes fixed times to start, so even a repeat can help."""
+    with suppress(metadata.PackageNotFoundError):
+        if quick_start.is_tested_on(metadata.version("ray")):
+            return [quick_start.start, public_start.start]
+    return [public_start.start, public_start.start]
+
+
+def _hold(driver: psutil.Process, cores: int, folder: str) -> None:
+    """Start Ray, and return once it or the driver has ended."""
+    for start in ways_to_start():
+        starter = _fork_starter(start, cores, folder)
+
+        def is_over(starter: psutil.Process = starter) -> bool:
+            return not (processes.is_alive(driver) and processes.is_alive(starter))
+
+        patience_s = processes.START_UP_PATIENCE_S
+        if not processes.wait_until(lambda: is_over() or Started.read(folder), patience_s):
+            print(f"It was not ready after {patience_s:g} s.", file=sys.stderr, flush=True)
+        if Started.read(folder) or not processes.is_alive(driver):
+            while not is_over():
+                time.sleep(processes.WATCH_S)
+            return
+        processes.kill_session(os.getpid())
+
+
+def _fork_starter(start: Start, cores: int, folder: str) -> psutil.Process:
+    head = os.getpid()
+    if pid := os.fork():
+        return psutil.Process(pid)
+    try:
+        for number in (signal.SIGTERM, signal.SIGCHLD):
+            signal.signal(number, signal.SIG_DFL)
+        processes.adopt_orphans()
+        threading.Thread(target=_end_with_head, args=[head, folder], daemon=True).start()
+        os.environ["TMPDIR"] = os.environ["RAY_TMPDIR"] = tempfile.tempdir = folder
+        started = start(cores, folder)
+        vital = _vital_children()
+        started.write(folder)
+        while os.wait()[0] not in vital:
+            pass
+    except Exception:
+        traceback.print_exc()
+    finally:
+        if os.getppid() != head:
+            _take_down(folder)  # The thread that began this would end with the process.
+        os._exit(1)  # never back into the head's own code
+
+
+def _vital_children() -> set[int]:
+    """The ids of those without which Ray cannot work."""
+    vital = set()
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            vital |= {child.pid} if child.name() in VITAL_PROGRAMS else set()
+    return vital
+
+
+def _end_with_head(head: int, folder: str) -> NoReturn:
+    while os.getppid() == head:
+        time.sleep(processes.WATCH_S)
     _take_down(folder)
+    os._exit(0)
 
 
 def _raise_limits() -> None:
@@ -80,122 +128,10 @@ def _raise_limits() -> None:
                 resource.setrlimit(kind, (wanted, hard))
 
 
-def _start_fork_server(folder: str) -> None:
-    gc.disable()  # It would take a fifth of the time that the imports do.
-    # Ray before 2.61 reads these when it is imported. A worker may serve any job, and ends with
-    # this process, which ends with the raylet.
-    with mock.patch.dict(os.environ, RAY_JOB_ID="ffffffff", RAY_RAYLET_PID=str(os.getpid())):
-        import ray
-    script = Path(ray.__file__).parent / "_private" / "workers" / "default_worker.py"
-    fork_server.start(folder, str(script))
-    gc.enable()
-
-
-def _start_with_retries(cores: int, folder: str) -> Any:
-    """Ray gives its processes fixed times to start, which a busy machine can exceed."""
-    for _ in range(MOST_STARTS - 1):
-        try:
-            return _start(cores, folder)
-        except Exception as error:
-            if "timed out" not in str(error).lower():
-                raise
-            _kill_session()
-    return _start(cores, folder)
-
-
-def _start(cores: int, folder: str) -> Any:
-    from ray import _raylet
-    from ray._private import services
-    from ray._private.node import Node
-    from ray._private.parameter import RayParams
-
-    class QuietNode(Node):
-        def start_api_server(self, **_: Any) -> None:
-            """Not started: even with the dashboard off, it asks cloud-metadata addresses."""
-            self._webui_url = ""
-
-        def start_raylet(self, *given: Any, **options: Any) -> None:
-            # From Ray 2.54, the raylet waits until each helper has written its port down.
-            if write := getattr(_raylet, "persist_port", None):
-                for name in HELPERS_PORTS:
-                    write(self._session_dir, self._node_id, name, getattr(parameters, name))
-            start = services.start_ray_process
-            with mock.patch.object(
-                services, "start_ray_process", lambda words, *a, **k: start(_lean(words), *a, **k)
-            ):
-                super().start_raylet(*given, **options)
-
-        def _get_unused_port(self, allocated_ports: Container[int] = ()) -> int:
-            """Ray before 2.54 would try ports on every interface."""
-            while True:
-                with socket.socket() as trial:
-                    trial.bind(("127.0.0.1", 0))
-                    if (port := trial.getsockname()[1]) not in allocated_ports:
-                        return port
-
-    assert "start_api_server" in vars(Node), "this Ray starts its dashboard in an unknown way"
-    parameters = RayParams(
-        num_cpus=cores,
-        num_gpus=0,
-        temp_dir=folder,
-        object_store_memory=OBJECT_STORE_BYTES,
-        include_dashboard=False,
-        include_log_monitor=False,
-        no_monitor=True,
-        **{name: _closed_port() for name in HELPERS_PORTS},
-        worker_path=fork_server.__file__,
-        _system_config={"enable_metrics_collection": False, "enable_worker_prestart": True},
-    )
-    return QuietNode(parameters, head=True, shutdown_at_exit=False, spawn_reaper=False)
-
-
-def _closed_port() -> int:
-    """One on which no other program can come to listen, since this process holds it."""
-    held = socket.socket()
-    held.bind(("127.0.0.1", 0))
-    port = held.getsockname()[1]
-    held.detach()
-    return port
-
-
-def _lean(command: list[str]) -> list[str]:
-    """The last of a flag's values counts."""
-    return [*command, *(f"{flag}={value}" for flag, value in RAYLET_FLAGS.items())]
-
-
 def _take_down(folder: str) -> None:
-    _kill_session()
+    processes.kill_session(os.getsid(0))
     shutil.rmtree(folder, ignore_errors=True)
-    os._exit(0)
-
-
-def _kill_session() -> None:
-    # This process leads a session of its own, which all that Ray starts is part of, orphans too.
-    for _ in range(200):
-        if not (members := _session_members()):
-            break
-        for process in members:
-            with suppress(psutil.Error):
-                process.kill()
-        time.sleep(0.01)
-
-
-def _session_members() -> list[psutil.Process]:
-    me = psutil.Process()
-    members = set(me.children(recursive=True))
-    for process in psutil.process_iter():
-        with suppress(OSError):
-            if os.getsid(process.pid) == me.pid:
-                members.add(process)
-    return [process for process in members - {me} if _is_alive(process)]
-
-
-def _is_alive(process: psutil.Process) -> bool:
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.Error:
-        return False
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2])
+    main(sys.argv[1], int(sys.argv[2]), sys.argv[3])

@@ -11,7 +11,7 @@ from ray.exceptions import GetTimeoutError, RayError
 from prt_ray.errors import BadInput, describe
 from prt_ray.rollout.self_check import SelfCheck
 from prt_ray.runtime import nodes
-from prt_ray.runtime.worker import Worker
+from prt_ray.runtime.worker import Worker, try_import
 from prt_ray.setup import Setup
 
 PATIENCE_S = 180.0
@@ -48,7 +48,7 @@ def inspect_nodes(setup: Setup) -> list[Inspection]:
     heads = {node["NodeID"] for node in ray.nodes() if HEAD_RESOURCE in node["Resources"]}
     workers = [_RemoteWorker.options(**nodes.on_node(node.id)).remote() for node in live]
     trials = [worker.prepare.remote(setups, 0) for worker in workers]
-    answers = [(_ask_settings(node.id), nodes.try_import(node.id)) for node in live]
+    answers = [(_ask_settings(node.id), try_import(node.id)) for node in live]
     give_up = time.monotonic() + PATIENCE_S
 
     def get(reference: Any) -> Any:

@@ -1,9 +1,10 @@
-"""A cluster's nodes: which are alive, whether each has prt-ray, and the actors' files there."""
+"""A cluster's nodes: which are alive, and the actors' files there."""
 
 import asyncio
 import logging
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -42,33 +43,20 @@ def own_node_id() -> str:
 
 
 def own_file(kind: str) -> Path:
-    """A path for a file of this actor's, among Ray's logs, so that it is removed with them."""
+    """A new, empty file of this actor's, among Ray's logs, so that it is removed with them."""
     context = ray.get_runtime_context()
     folder = Path(tempfile.gettempdir())
     if hasattr(context, "get_temp_dir"):  # from Ray 2.55
         folder = Path(context.get_temp_dir(), context.get_session_name(), "logs")
-    return folder / f"prt-ray-{context.get_worker_id()}.{kind}"
+    path = folder / f"prt-ray-{context.get_worker_id()}.{kind}"
+    with suppress(OSError):  # whoever writes it deals with that
+        path.touch(0o600)  # Every user of the node can enter that folder.
+    return path
 
 
 def on_node(node_id: str) -> dict[str, Any]:
     """Options for an actor or task that runs on that node and takes none of its cores."""
     return {"num_cpus": 0, "label_selector": {NODE_LABEL: node_id}}
-
-
-def try_import(node_id: str) -> Any:
-    """A reference to what keeps a worker from starting on the node, or to None."""
-
-    # Nested, so that it travels whole to a node that has no prt-ray to import it from.
-    def fault() -> str | None:
-        import importlib
-
-        try:
-            importlib.import_module("prt_ray.runtime.worker")
-        except Exception as error:
-            return f"it cannot import prt-ray ({error}). Install it in the Python that runs Ray."
-        return None
-
-    return ray.remote(fault).options(**on_node(node_id), max_retries=0).remote()
 
 
 async def read(node_id: str, reader: Callable[[Path], Read], path: Path) -> Read | None:

@@ -10,7 +10,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
-from prt_ray import limits
+from prt_ray import commands, limits
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.rollout.self_check import SelfCheck
 from prt_ray.runtime import logs, losses, nodes
@@ -18,8 +18,10 @@ from prt_ray.runtime.backlog import Backlog
 from prt_ray.runtime.cores import usable_cores
 from prt_ray.runtime.dispatch import Dispatcher, WorkerHandle
 from prt_ray.runtime.messages import STARTING_WORKERS, PoolPlan
-from prt_ray.runtime.worker import Whereabouts, Worker
+from prt_ray.runtime.processes import START_UP_PATIENCE_S
+from prt_ray.runtime.worker import Whereabouts, Worker, try_import
 
+LOOK_S = 0.5
 MOST_FAILED_STARTS = 5
 PATIENCE_S = 30.0
 """How long a cluster whose nodes are all left out gets to bring one that fits."""
@@ -61,6 +63,7 @@ class Pool:
         self._starts = asyncio.Semaphore(
             STARTS_A_CORE * usable_cores() if plan.is_private else 2 * limits.WORKERS
         )
+        self._stalled_s = 0.0
         self._paused_for_memory = 0
         known = [reference for reference in plan.references if reference]
         self._references = known if all(plan.references) else None
@@ -111,7 +114,18 @@ class Pool:
                 self._spawn(self._keep_worker())
             placed = self._slots - len(self._unplaced_since)
             self._dispatcher.expected_workers = max(1, min(placed, cores))
-            await asyncio.sleep(0.5)
+            self._require_workers_to_appear()
+            await asyncio.sleep(LOOK_S)
+
+    def _require_workers_to_appear(self) -> None:
+        """A private Ray has a core for each, so one that never appears has died as it started."""
+        is_stalled = self._plan.is_private and self._unplaced_since and not self._dispatcher.workers
+        self._stalled_s = self._stalled_s + LOOK_S if is_stalled else 0.0
+        if self._stalled_s > START_UP_PATIENCE_S:
+            raise RunAborted(
+                f"Ray has started no worker in {START_UP_PATIENCE_S:g} s. Check the machine's "
+                f"memory and its limit on processes, and try: {commands.doctor()}"
+            )
 
     def _note_nodes(self, live: list[nodes.Node]) -> None:
         for node in live:
@@ -122,7 +136,7 @@ class Pool:
     async def _require_installation(self, node: nodes.Node) -> None:
         """A worker there would die before it could say where it was."""
         try:
-            if fault := await nodes.try_import(node.id):
+            if fault := await try_import(node.id):
                 self._leave_out(node.id, BadInput, fault)
         except RayError as error:
             logger.info("Cannot tell whether %s has prt-ray: %s", node.name, describe(error))
@@ -217,6 +231,7 @@ class Pool:
             return await actor.whereabouts.remote()
         finally:
             self._unplaced_since.pop(actor, None)
+            self._stalled_s = 0.0
 
     def _admit(self, node_id: str, found: list[SelfCheck] | BadInput) -> bool:
         if isinstance(found, BadInput):

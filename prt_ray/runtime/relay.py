@@ -2,7 +2,7 @@
 
 When the head is lost, Ray's calls block, and then its compiled code ends the calling process with
 exit code 1. So every call is made here, and the driver lives to save the run. client.py is the
-other end of the pipe, and describes the messages.
+other end of the pipe.
 """
 
 import os
@@ -20,9 +20,12 @@ import ray
 
 from prt_ray import commands
 from prt_ray.errors import BadInput, RunAborted, describe
-from prt_ray.runtime import losses, nodes
+from prt_ray.runtime import losses, nodes, processes
 from prt_ray.runtime.central import Central
-from prt_ray.runtime.client import HEARTBEAT_S, CentralLost, Signal
+from prt_ray.runtime.environment import MARK, marked_pid
+from prt_ray.runtime.relay_messages import CentralLost, Signal
+
+HEARTBEAT_S = 2.0
 
 
 class _Pickled:
@@ -38,15 +41,14 @@ class _Pickled:
 class Relay:
     """Serves one driver, until that closes the pipe. The first message is a Connection to join."""
 
-    def __init__(self, pipe: Pipe, on_close: Callable[[], None] | None = None) -> None:
-        """`on_close` replaces the orderly end, in which the central actor is killed."""
+    def __init__(self, pipe: Pipe) -> None:
         self._pipe, self._sending = pipe, threading.Lock()
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._is_closed = threading.Event()
         self._central: Any = None
         self._threads: list[threading.Thread] = []
         # Always reading, so that the driver never blocks on a relay that Ray has blocked.
-        self._start_thread(lambda: self._read(on_close or self._kill_central))
+        self._start_thread(self._read)
 
     def serve(self) -> None:
         try:
@@ -88,13 +90,13 @@ class Relay:
         self._threads.append(thread := threading.Thread(target=target, daemon=True))
         thread.start()
 
-    def _read(self, on_close: Callable[[], None]) -> None:
+    def _read(self) -> None:
         with suppress(EOFError, OSError):
             while True:
                 self._requests.put(self._pipe.recv())
         self._is_closed.set()
         self._requests.put(None)
-        on_close()
+        self._kill_central()
 
     def _send(self, message: object) -> None:
         with self._sending, suppress(OSError):  # the reading thread deals with a closed pipe
@@ -114,9 +116,16 @@ class Relay:
             ray.kill(central)
 
 
+def _end_with_driver(mark: str) -> None:
+    """A driver that ends in good order kills this process first."""
+    processes.wait_for_end(marked_pid(mark))
+    processes.clean_up_after(mark)
+    os._exit(0)  # Ray ends a job's actors when its process ends, so there is nothing to shut down.
+
+
 def main(descriptor: int) -> None:
-    # Ray ends a job's actors when its process ends, so there is nothing to shut down.
-    relay = Relay(Pipe(descriptor), on_close=lambda: os._exit(0))
+    threading.Thread(target=_end_with_driver, args=[os.environ[MARK]]).start()
+    relay = Relay(Pipe(descriptor))
     # A scheduler signals every process of a job, and the driver needs this one while it saves.
     # Not SIG_IGN, which any process that Ray starts from here would inherit.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):

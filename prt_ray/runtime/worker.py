@@ -5,9 +5,10 @@ import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import psutil
+import ray
 
 from prt_ray.errors import BadInput, RunAborted, describe
 from prt_ray.records import Outcome
@@ -16,7 +17,7 @@ from prt_ray.rollout.loaded import Request
 from prt_ray.rollout.outcomes import NODE
 from prt_ray.rollout.runner import EpisodeRunner
 from prt_ray.rollout.self_check import SelfCheck, load_and_check
-from prt_ray.runtime import nodes
+from prt_ray.runtime import nodes, processes
 from prt_ray.runtime.logs import Collector, Line
 from prt_ray.runtime.messages import Key, Order, Reply
 from prt_ray.setup import Setup
@@ -44,6 +45,7 @@ class Worker:
     """Call `prepare` once, and then `play` or `play_alone`. A hang in any ends the process."""
 
     def __init__(self, log_level: int | None = None) -> None:
+        processes.withhold_sockets_from_forks()
         files = nodes.own_file("watchdog"), nodes.own_file("printed")
         self._where = Whereabouts(nodes.own_node_id(), NODE, os.getpid(), *files)
         self._watchdog = Watchdog(self._where.record)
@@ -101,3 +103,19 @@ class Worker:
         except RunAborted as abort:
             error = abort  # returned, because a raised one would count as this worker's death
         return Reply(finished, self._log.drain(), error)
+
+
+def try_import(node_id: str) -> Any:
+    """A reference to what keeps a worker from starting on the node, or to None."""
+
+    # Nested, so that it travels whole to a node that has no prt-ray to import it from.
+    def fault() -> str | None:
+        import importlib
+
+        try:
+            importlib.import_module("prt_ray.runtime.worker")
+        except Exception as error:
+            return f"it cannot import prt-ray ({error}). Install it in the Python that runs Ray."
+        return None
+
+    return ray.remote(fault).options(**nodes.on_node(node_id), max_retries=0).remote()

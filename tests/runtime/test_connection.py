@@ -7,14 +7,12 @@ import sys
 import threading
 import types
 from pathlib import Path
-from unittest import mock
 
 import psutil
 import pytest
 from support import ROOT
 
 from prt_ray.errors import BadInput
-from prt_ray.runtime import head
 from prt_ray.runtime.connection import JOB_VARIABLE, Connection, Placement, warn_if_in_job_folder
 
 
@@ -127,17 +125,8 @@ def test_what_rays_threads_print_goes_to_the_log(monkeypatch, capsys, caplog):
     assert "Ray says: from ray_listen_error_messages" in caplog.messages
 
 
-@pytest.mark.parametrize(("cause", "starts"), [("The node timed out", 3), ("No space left", 1)])
-def test_a_private_start_is_repeated_only_after_a_time_out(monkeypatch, cause, starts):
-    monkeypatch.setattr(head, "_start", start := mock.Mock(side_effect=OSError(cause)))
-    monkeypatch.setattr(head, "_kill_session", clean_up := mock.Mock())
-    with pytest.raises(OSError, match=cause):
-        head._start_with_retries(1, "unused")
-    assert (start.call_count, clean_up.call_count) == (starts, starts - 1)
-
-
 def test_only_the_private_ray_uses_rays_private_interface():
     private = re.compile(r"(?<!\w)ray(\.\w+)*\._(?!_)|from ray[\w.]* import (.*\W)?_[a-z]")
     files = (ROOT / "prt_ray").rglob("*.py")
     using = {file.name for file in files if private.search(file.read_text())}
-    assert using == {"head.py", "private.py"}
+    assert using == {"quick_start.py", "private.py"}

@@ -13,9 +13,10 @@ from prt_ray import cli
 from prt_ray.errors import RunAborted
 from prt_ray.records import PASS, Case, Outcome
 from prt_ray.runtime import batches, client, driver
-from prt_ray.runtime.client import CentralLost, Client, Signal
+from prt_ray.runtime.client import Client
 from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.runtime.messages import Update
+from prt_ray.runtime.relay_messages import CentralLost, Signal
 from prt_ray.setup import CASES
 from prt_ray.study import plan
 
@@ -77,8 +78,9 @@ def test_a_central_actor_that_is_killed_for_memory_restarts_after_growing_pauses
         (SHORT_OF_MEMORY, "Memory has been short for 10m"),
         (pickle.dumps(Update(memory_kills=1)), "Memory has been short for 10m"),
         (CRASHED, "keeps dying. Ray says: its process has died"),
+        (None, "has not started the central actor in 120 s"),
     ],
-    ids=["central actor killed", "workers killed", "crashes"],
+    ids=["central actor killed", "workers killed", "crashes", "silence"],
 )
 def test_losses_without_any_result_end_the_run_in_the_end(play, answer, message):
     with pytest.raises(RunAborted, match=message):
@@ -102,6 +104,13 @@ def test_a_silent_head_or_a_lost_node_ends_the_run(monkeypatch, signal, message)
         for _ in range(100):
             joined.receive(0.01)
     joined.close()
+
+
+def test_a_relay_that_never_joins_ends_the_run(monkeypatch):
+    monkeypatch.setattr(Client, "_start_thread", lambda _, pipe, exits: exits.enter_context(pipe))
+    monkeypatch.setattr(client, "START_UP_PATIENCE_S", 0.05)
+    with pytest.raises(RunAborted, match="could not be joined"):
+        Client(mock.Mock(is_borrowed=True, is_private=False), [])
 
 
 def test_an_aborted_study_prints_the_command_that_goes_on(monkeypatch):

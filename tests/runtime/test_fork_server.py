@@ -32,7 +32,7 @@ with Connection(Placement(1)) as connection:
 
     assert psutil.Process(server) in psutil.Process().children(recursive=True)
     psutil.Process(server).kill()
-    while psutil.Process(server).status() != psutil.STATUS_ZOMBIE:
+    while psutil.pid_exists(server):
         pass
     parent, is_loaded, _ = look()
     assert psutil.Process(parent).name() == "raylet" and not is_loaded

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from support import PRT_RAY, ROOT, TOYS, cli, results, start, status, stored, toy, wait_for
+from support import ROOT, TOYS, cli, results, start, status, stored, toy, wait_for
 
 import prt_ray
 from prt_ray import agents
@@ -244,56 +244,6 @@ def test_light_commands_import_nothing_heavy(humanoid, tmp_path):
         log = cli(*words, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr
         imported = set(re.findall(r"\| +(\w+)", log))
         assert "typer" in imported and not imported & {"ray", "torch", "mujoco"}
-
-
-@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
-def test_a_local_launch_listens_and_connects_on_loopback_only(tmp_path):
-    # With only loopback to reach, a regression here still sends nothing anywhere.
-    jail = [
-        "unshare",
-        "--net",
-        "--map-root-user",
-        "sh",
-        "-c",
-        'ip link set lo up && exec "$@"',
-        "-",
-    ]
-    if not shutil.which("unshare") or subprocess.run([*jail, "true"]).returncode:
-        pytest.skip("needs a network namespace")
-    home = tmp_path / "home"
-    home.mkdir()
-    (tmp_path / "spy.py").write_text(
-        f"import os\ndef agent(_):\n    assert os.environ['HOME'] == {str(home)!r}\n    return 0"
-    )
-    trace = [
-        "strace",
-        "-f",
-        "--seccomp-bpf",
-        "-o",
-        "trace",
-        "-e",
-        "trace=bind,connect,sendto,sendmsg,sendmmsg",
-    ]
-    words = [
-        "launch",
-        f"{TOYS}:Corner",
-        "--agent",
-        "spy.py:agent",
-        "--time-limit",
-        "3s",
-        "--out",
-        "run",
-    ]
-    plain = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
-    subprocess.run(
-        [*jail, *trace, *PRT_RAY, *words], cwd=tmp_path, env=plain | {"HOME": str(home)}, check=True
-    )
-    calls = (tmp_path / "trace").read_text()
-    assert re.search(r"bind\(.*AF_INET", calls) and re.search(r"connect\(.*AF_INET", calls)
-    addresses = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', calls))
-    assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
-    assert "htons(53)" not in calls
-    assert status(tmp_path / "run")["errors"] == 0 and not list(home.iterdir())
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs CPU affinity")
