@@ -21,7 +21,10 @@ class AgentArgs(Settings):
     rescale: bool | None = None
     batch_axis: bool | None = None
     output: str | None = None
+    inputs: _Names | None = None
+    step_input: str | None = None
     state: dict[str, str] | None = None
+    initial_state: dict[str, list[_Number]] | None = None
     contact_forces: bool | None = None
     normalize: bool | None = None
     epsilon: Annotated[_Number, Field(ge=0)] | None = None

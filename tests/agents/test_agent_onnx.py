@@ -6,6 +6,7 @@ import resource
 
 import numpy as np
 import onnx
+import onnx.parser
 import psutil
 import pytest
 import torch
@@ -53,6 +54,45 @@ def test_scores_become_a_choice_and_means_are_clipped(batch, actions, outputs, e
     played = agent.policy()(np.array([1.0, 7, 2, 9, 9]))
     assert np.array_equal(played, expected)
     assert actions.contains(played)
+
+
+SEVERAL_INPUTS = """<ir_version: 8, opset_import: ["" : 17]>
+policy (float[1,1] time_step, float[1,2] pose, float[1,1,3] speeds, float[1,1] total)
+    => (float[1,2] action, float[1,1] total_out) {
+  fastest = ReduceMax<axes = [2], keepdims = 0>(speeds)
+  total_out = Add(total, fastest)
+  extra = Concat<axis = 1>(time_step, total)
+  action = Add(pose, extra)
+}"""
+
+
+def several_inputs(tmp_path, **args):
+    onnx.save(onnx.parser.parse_model(SEVERAL_INPUTS), tmp_path / "policy.onnx")
+    return agents.load(agents.gather(tmp_path / "policy.onnx", None, args))
+
+
+def test_a_flat_observation_is_shared_out_beside_a_step_counter_and_a_state(tmp_path):
+    agent = several_inputs(tmp_path, inputs=["speeds", "pose"], initial_state={"total": [100]})
+    checked(agent, Noise(VECTOR, UNBOUNDED))
+    assert agent.sizes() == (5, 2) and "time_step counts" in agent.notes[0]
+    for _ in range(2):
+        policy = agent.policy()
+        actions = [policy(np.array([1.0, 3, 2, 10, 20])).tolist() for _ in range(3)]
+        assert actions == [[10, 120], [11, 123], [12, 126]]
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        ({}, "agent_args.inputs"),
+        ({"inputs": "speeds,pose,pose"}, "'pose' twice"),
+        ({"inputs": "speeds,pose,time_step"}, "observations"),
+        ({"inputs": "speeds,pose", "initial_state": {"total": [1, 2]}}, "no recurrent input of"),
+    ],
+)
+def test_inputs_that_are_shared_out_wrongly_are_refused(tmp_path, args, message):
+    with pytest.raises(BadInput, match=message):
+        checked(several_inputs(tmp_path, **args), Noise(VECTOR, UNBOUNDED))
 
 
 def test_a_huge_declared_tensor_is_refused():
@@ -144,8 +184,8 @@ def test_an_input_that_nothing_fills_is_named(tmp_path):
             return observation[:, :2] * step
 
     inputs = torch.zeros(1, 5), torch.ones(1, 1)
-    path = export_onnx(Timed(), tmp_path / "a.onnx", *inputs, input_names=["obs", "time_step"])
-    with pytest.raises(BadInput, match="does not fill: time_step"):
+    path = export_onnx(Timed(), tmp_path / "a.onnx", *inputs, input_names=["obs", "terrain"])
+    with pytest.raises(BadInput, match="does not fill: terrain"):
         checked(load(path), Noise())
 
 

@@ -1,6 +1,8 @@
 """An agent in an ONNX file. It may keep its weights beside it, and have a recurrent state."""
 
+import itertools
 import logging
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -25,15 +27,25 @@ log = logging.getLogger(__name__)
 TRIAL_ROWS = 64
 _COPIES_ON_LOADING = 4
 """Of the weights, which ONNX Runtime parses, converts and packs."""
+_ANY_VECTOR = gym.spaces.Box(-1, 1, (1,))
 _FLOATS = {"float": "float32", "double": "float64"}
 _DIRECTIONS = {"in", "out", "input", "output", "prev", "next", "new", "old"}
 # It tells SB3's LSTM to clear its state, which starts at zero in any case.
 _EPISODE_START = re.compile(r"episode_?starts?")
+_STEP_COUNTER = re.compile(r"(time_?)?steps?")
 
 
 class OnnxAgent(ExportedAgent):
     kind = "ONNX network"
-    takes: ClassVar[set[str]] = {"rescale", "batch_axis", "output", "state"}
+    takes: ClassVar[set[str]] = {
+        "rescale",
+        "batch_axis",
+        "output",
+        "inputs",
+        "step_input",
+        "state",
+        "initial_state",
+    }
 
     def __init__(
         self, model: bytes, files: Mapping[str, bytes], trust: bool, behave_as: str | None
@@ -50,11 +62,18 @@ class OnnxAgent(ExportedAgent):
             if not (self._inputs and self._outputs):
                 raise ValueError("it has no input or no output")
         state = self._args.state or {}
-        for names, known in ((state, self._inputs), ([*state.values()], self._outputs)):
-            for name in names:
-                _require_among(name, known)
-        if self._args.output:
-            _require_among(self._args.output, self._outputs)
+        fed = [*state, *(self._args.inputs or ()), *filter(None, [self._args.step_input])]
+        for name in fed:
+            _require_among(name, self._inputs)
+            if fed.count(name) > 1:
+                raise BadInput(f"agent_args feed the input '{name}' twice. Name it only once.")
+        for name in filter(None, [*state.values(), self._args.output]):
+            _require_among(name, self._outputs)
+
+    def first_output(self, observation: np.ndarray) -> np.ndarray:
+        """The raw output for a flat first observation. It needs no environment."""
+        self._connect(_ANY_VECTOR)
+        return self._probe(observation).ravel()
 
     def wrap(self, env: gym.Env) -> gym.Env:
         # 0.1.0 always wrapped the environment, and so made a new one for each episode.
@@ -90,12 +109,16 @@ class OnnxAgent(ExportedAgent):
 
     def _connect(self, space: gym.Space) -> None:
         """Decide which inputs take the observation, and which take an output of the last step."""
-        parts = parts_of(space)
-        state = dict(self._args.state or _paired_by_name(self._inputs, self._outputs, parts))
-        free = [name for name in self._inputs if name not in state]
+        parts, shared = parts_of(space), self._args.inputs or []
+        observed = [*parts, *shared, self._args.step_input]
+        state = dict(self._args.state or _paired_by_name(self._inputs, self._outputs, observed))
+        free = [name for name in self._inputs if name not in (*state, self._args.step_input)]
         self._flags = [name for name in free[1:] if _EPISODE_START.fullmatch(name)]
         self._keys: dict[str, str | None] = {name: name for name in free if name in parts}
-        if not self._keys:
+        self._slices = self._share_out(shared)
+        if shared:
+            self._keys, self._input_shape = dict.fromkeys(shared), (self._slices[shared[-1]].stop,)
+        elif not self._keys:
             self._keys = dict.fromkeys(free[:1])
             shape = self._inputs[free[0]].shape[-1:] if free else []
             self._input_shape = tuple(shape) if all(isinstance(n, int) for n in shape) else None
@@ -103,13 +126,48 @@ class OnnxAgent(ExportedAgent):
         spare = [name for name in self._outputs if name not in state.values()]
         self._output = self._args.output or next(iter(spare or self._outputs))
         unfed = [name for name in free if name not in self._keys and name not in self._flags]
-        self._state = state | self._paired_by_order(unfed, [n for n in spare if n != self._output])
+        spare = [name for name in spare if name != self._output]
+        self._counter = self._args.step_input or self._find_counter(unfed, spare)
+        unfed = [name for name in unfed if name != self._counter]
+        self._state = state | self._paired_by_order(unfed, spare)
+        self._initial_state = self._read_initial_state()
         # An SB3 network takes images with their channels first.
         self._transposed = {
             name
             for name, key in self._keys.items()
             if key in parts and _wants_channels_first(self._inputs[name].shape, parts[key])
         }
+
+    def _share_out(self, names: list[str]) -> dict[str, slice]:
+        """The part of a flat observation that each of these inputs takes."""
+        sizes = [math.prod(_sizes(self._inputs[name].shape)) for name in names]
+        ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+        return {name: slice(*pair) for name, pair in zip(names, ends, strict=True)}
+
+    def _find_counter(self, inputs: list[str], outputs: list[str]) -> str | None:
+        """An input of one number, named like `time_step`, that no output could feed."""
+        for name in filter(_STEP_COUNTER.fullmatch, inputs):
+            given = self._inputs[name]
+            could_be_state = any(_can_feed(self._outputs[output], given) for output in outputs)
+            if math.prod(_sizes(given.shape)) == 1 and not could_be_state:
+                self.note(
+                    f"The ONNX network's input {name} counts the episode's steps from 0. "
+                    f"`--set agent_args.step_input={name}` ends this note."
+                )
+                return name
+        return None
+
+    def _read_initial_state(self) -> dict[str, np.ndarray]:
+        found = {}
+        for name, values in (self._args.initial_state or {}).items():
+            shape = _sizes(self._inputs[name].shape) if name in self._state else None
+            if shape is None or len(values) != math.prod(shape):
+                raise BadInput(
+                    f"agent_args.initial_state gives {len(values)} values for '{name}', which is "
+                    f"no recurrent input of that size. The network takes {self._expects}."
+                )
+            found[name] = np.array(values, self._dtypes[name]).reshape(shape)
+        return found
 
     def _paired_by_order(self, inputs: list[str], outputs: list[str]) -> dict[str, str]:
         if not inputs:
@@ -119,7 +177,9 @@ class OnnxAgent(ExportedAgent):
         if len(outputs) != len(inputs):
             raise BadInput(
                 f"The ONNX network has inputs that the observation does not fill: "
-                f"{', '.join(inputs)}. For a Dict observation, name the inputs after its keys. For "
+                f"{', '.join(inputs)}. For a Dict observation, name the inputs after its keys. To "
+                "share a flat one out, list the inputs in agent_args.inputs. Name one that counts "
+                "the steps as agent_args.step_input. For "
                 f"a recurrent state, say which of the outputs ({', '.join(self._outputs)}) feeds "
                 f'each, as in `--set \'agent_args.state."{inputs[0]}"="OUTPUT"\'`.'
             )
@@ -132,12 +192,13 @@ class OnnxAgent(ExportedAgent):
         return pairs
 
     def _input_lengths(self) -> list[int]:
-        self._connect(gym.spaces.Box(-1, 1, (1,)))
+        self._connect(_ANY_VECTOR)
         weights = (length for tensor in self._graph.initializer for length in tensor.dims)
         return super()._input_lengths() or [n for n in dict.fromkeys(weights) if n > 1]
 
     def batch_policy(self, lanes: int) -> BatchPolicy | None:
-        if self._state or self._flags or self._transposed or [*self._keys.values()] != [None]:
+        has_more_inputs = self._state or self._flags or self._counter or self._slices
+        if has_more_inputs or self._transposed or [*self._keys.values()] != [None]:
             return None
         (name,), run, wanted = self._keys, self._session.run, [self._output]
         rank, dtype = len(self._inputs[name].shape), self._dtypes[name]
@@ -180,8 +241,8 @@ class OnnxAgent(ExportedAgent):
     def _network(self) -> Network:
         feed = {
             name: np.zeros(_sizes(self._inputs[name].shape), self._dtypes[name])
-            for name in [*self._state, *self._flags]
-        }
+            for name in [*self._state, *self._flags, *filter(None, [self._counter])]
+        } | self._initial_state
         wanted = [self._output, *self._state.values()]
         ranks = {name: len(self._inputs[name].shape) for name in self._keys}
 
@@ -189,11 +250,16 @@ class OnnxAgent(ExportedAgent):
             for name, key in self._keys.items():
                 part = observation if key is None else observation[key]
                 value = np.asarray(part, self._dtypes[name])
+                if self._slices:
+                    value = value.reshape(self._input_shape or ())[self._slices[name]].copy()
+                    value = value.reshape(_sizes(self._inputs[name].shape))
                 if name in self._transposed:
                     value = value.transpose(2, 0, 1)
                 feed[name] = value.reshape(self._with_rank(value.shape, ranks[name]))
             output, *state = self._session.run(wanted, feed)
             feed.update(zip(self._state, state, strict=True))
+            if self._counter:
+                feed[self._counter] += 1
             return output
 
         return run
@@ -213,7 +279,7 @@ def _require_among(name: str, known: Mapping[str, Any]) -> None:
 
 
 def _paired_by_name(
-    inputs: Mapping[str, Any], outputs: Mapping[str, Any], observed: Mapping[Any, Any]
+    inputs: Mapping[str, Any], outputs: Mapping[str, Any], observed: list[Any]
 ) -> dict[str, str]:
     """Such as h_in with h_out, or state with next_state."""
 
