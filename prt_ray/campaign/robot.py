@@ -27,7 +27,7 @@ TERMS: dict[str, tuple[str, ...]] = {
     "constant": ("values",),
 }
 """The built-in terms of an observation, each with the keys that only it takes."""
-MOST_HISTORY = 1000
+MOST_HISTORY = MOST_ENTRIES = 1000
 
 _OTHER_NAMES = {
     "projected_gravity": "gravity",
@@ -239,7 +239,7 @@ class RobotSettings(Stacked):
     torque_limit: SizesByJoint | None = None
     armature: SizesByJoint | None = None
 
-    observation: Annotated[list[Entry], Field(min_length=1, max_length=1000)]
+    observation: Annotated[list[Entry], Field(min_length=1, max_length=MOST_ENTRIES)]
     observation_clip: Positive | None = None
     noise_shape: Literal["gaussian", "uniform"] = "gaussian"
     history_order: Literal["oldest_first", "newest_first"] = "oldest_first"

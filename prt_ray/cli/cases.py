@@ -52,17 +52,27 @@ def init(
     agent: Annotated[
         str | None, typer.Option("--agent", metavar="POLICY", help="The policy of that robot.")
     ] = None,
+    export: Annotated[
+        str | None,
+        typer.Option(
+            "--export",
+            metavar="FILE",
+            help="Read only this file of the trainer's, or none. By default, those by the policy.",
+        ),
+    ] = None,
 ) -> None:
     """Write a commented campaign to start from, with a custom subject or for a robot."""
     from prt_ray.cli.terminal import say
 
     if bool(robot) != bool(agent):
         raise BadInput("Give both --robot MODEL.xml and --agent POLICY, or neither.")
+    if export and not robot:
+        raise BadInput("--export describes a robot. Add --robot MODEL.xml and --agent POLICY.")
     campaign, advice = folder / "campaign.toml", "Try them:"
     if robot and agent:
         from prt_ray.subjects.robot.template import draft
 
-        text, advice = draft(robot, agent, folder)
+        text, advice = draft(robot, agent, folder, export)
         files = {campaign: text.encode()}
     else:
         templates = Path(__file__).parent.parent / "templates"

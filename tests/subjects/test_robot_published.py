@@ -14,6 +14,7 @@ from lanes_kit import assert_faithful
 from support import ROOT, loaded_setup, published_robot
 
 from prt_ray import BadInput
+from prt_ray.cli.cases import init
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.plain import PlainLoop
 from prt_ray.subjects.robot.lanes import RobotLanes
@@ -181,3 +182,32 @@ def test_a_missing_entry_is_told_beside_the_policys_length(published):
         BadInput, match=f"takes {inputs} inputs, .* gives {inputs - 3}: .*command 3"
     ):
         LoadedSetup(loaded.setup.changed(robot=robot))
+
+
+G1 = "unitree-g1/scene_29dof.xml"
+
+
+@pytest.mark.parametrize(
+    ("model", "policy", "metres"),
+    [
+        (G1, "unitree-lab-g1/exported/policy.onnx", 1.80),
+        (G1, "mjlab-g1/policy.onnx", 1.80),
+        ("exports/mjlab-g1/g1.xml", "mjlab-g1/policy.onnx", 1.86),
+        (G1, "leapp-g1/unitree_g1_velocity_e2e.onnx", 1.56),
+        ("unitree-go2w/scene.xml", "rl-sar-go2w/robot_lab/policy.pt", 1.68),
+    ],
+)
+def test_the_draft_of_a_published_export_walks_in_the_fast_lanes(
+    tmp_path, reference, model, policy, metres
+):
+    """`metres` is how far a plain loop got in 4 s."""
+    init(tmp_path, reference / "robots" / model, str(reference / "robots/exports" / policy))
+    loaded = loaded_setup(tmp_path / "campaign.toml")
+    domain = loaded.setup.domain
+    case = dict(zip(domain.names, domain.nominal.tolist(), strict=True)) | {"command_x": 0.5}
+    verdict, steps, state = final_state(PlainLoop(loaded), list(case.values()), 200)
+    assert (verdict, steps) == ("pass", 200)
+    assert state[0] == pytest.approx(metres, rel=0.03)
+    assert_faithful(
+        loaded_setup(tmp_path / "campaign.toml", max_steps=10, vary={"push_step": 2}), RobotLanes
+    )

@@ -1,5 +1,6 @@
 """Matching joints' names with regular expressions, some of which would never finish."""
 
+import math
 import re
 import signal
 import threading
@@ -9,10 +10,15 @@ from contextlib import contextmanager
 from prt_ray.errors import BadInput
 
 MOST_CPU_SECONDS = 2
+_MOST_REPEATS = 10_000
+_COUNTED_REPEAT = re.compile(r"\{(\d+)")
 
 
 def matching(pattern: str, names: Iterable[str]) -> list[str]:
-    """The names that `pattern` matches whole. A broken pattern matches none."""
+    """The names that `pattern` matches whole. A broken or absurd pattern matches none."""
+    # Counted repeats within each other can fill the memory before the time is up.
+    if math.prod(max(float(n), 1) for n in _COUNTED_REPEAT.findall(pattern)) > _MOST_REPEATS:
+        return []
     try:
         return [name for name in names if re.fullmatch(pattern, name)]
     except (re.error, RecursionError, OverflowError):

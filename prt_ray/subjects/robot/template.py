@@ -1,135 +1,190 @@
-"""Drafting a robot's campaign from its model and the sizes of its policy."""
+"""Drafting a robot's campaign from its model, its policy and what the trainer exported."""
 
-import json
-import logging
 import os
-from collections.abc import Iterator
+import tomllib
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import mujoco
-import numpy as np
 
-from prt_ray import agents, limits
-from prt_ray.agents.errors import NeedsTrust
-from prt_ray.campaign.code import Code
-from prt_ray.campaign.robot import MOST_HISTORY, RobotSettings
-from prt_ray.subjects.robot import mjcf
+from prt_ray import limits
+from prt_ray.campaign.robot import MOST_ENTRIES, RobotSettings
+from prt_ray.errors import BadInput
+from prt_ray.subjects.robot import exports, guesses, mjcf, toml_text
+from prt_ray.subjects.robot.exports.export import Export, Value
+from prt_ray.subjects.robot.exports.policy import Policy
+from prt_ray.subjects.robot.exports.skeleton import Skeleton
 from prt_ray.subjects.robot.model import RobotModel
-from prt_ray.subjects.robot.observation import Observation
-from prt_ray.subjects.robot.state import RobotState
+from prt_ray.subjects.vary.physics import horizontal_axes
+from prt_ray.text import count, listed
 
-log = logging.getLogger(__name__)
-
-USUAL_STEP_S = 0.02
 _TEMPLATE = Path(__file__).parents[2] / "templates" / "robot.toml.jinja"
+_MOST_WARNINGS = 20
+_SECTIONS = {
+    "start": (
+        *("add_actuators", "add_floor", "keyframe", "start_at_default_angles", "start_height"),
+        *("timestep", "substeps"),
+    ),
+    "joints": ("joints", "velocity_joints"),
+    "actions": (
+        *("default_angles", "action_scale", "action_offset", "action_clip", "action_clip.low"),
+        *("action_clip.high", "target_clip.low", "target_clip.high"),
+    ),
+    "actuators": ("pd", "kp", "kd", "torque_limit", "armature"),
+    "stacking": (
+        *("observation_clip", "noise_shape"),
+        *("history", "history_ages", "history_order", "history_start"),
+    ),
+}
+"""The settings of [robot] in each part of the draft."""
 
-Entries = list[dict[str, Any]]
 
+def draft(model: Path, agent: str, folder: Path, chosen: str | None = None) -> tuple[str, str]:
+    """The text of a campaign file that will lie in `folder`, and what its user should do next.
 
-def draft(model_path: Path, agent: str, folder: Path) -> tuple[str, str]:
-    """The text of a campaign file that will lie in `folder`, and what its user should do next."""
-    limits.read_file(model_path, limits.CODE_BYTES, "model")
-    robot = RobotModel(_settings(model_path.name, [{"term": "command"}]), model_path.parent)
-    model, joints = robot.model, robot.joints
-    sizes = _policy_sizes(agent)
-    entries, history, lengths = _likeliest_observation(robot, sizes[0] if sizes else None)
-    keyframes = mjcf.names(model, "keyframe")
-    depths = [_depth(model, model.jnt_bodyid[joint]) for joint in joints.ids]
-    root_height = robot.start_position[2]
-    if keyframes and robot.free_joint is not None:
-        root_height = model.key_qpos[0, model.jnt_qposadr[robot.free_joint] + 2]
+    `chosen` is the export to read, in place of those that lie beside the policy.
+    """
+    limits.read_file(model, limits.CODE_BYTES, "model")
+    skeleton, policy = Skeleton(model), Policy(agent)
+    export = exports.read(policy, skeleton, chosen)
+    if export.observation and len(export.observation.value) > MOST_ENTRIES:
+        raise BadInput(f"{export.files[0]} has over {MOST_ENTRIES:,} terms. Check its observation.")
+    sizes = policy.sizes({key: given.value for key, given in export.agent_args.items()})
+    guesses.complete(export, skeleton)
+    _drop_idle_values(export, skeleton)
+    try:
+        robot = _build(export, skeleton)
+        guesses.add_start_height(export, robot)
+        if not export.observation:
+            guesses.add_observation(export, robot, sizes[0] if sizes else None)
+        entries = _with_lengths(export, robot, sizes)
+    except BadInput as error:
+        if not export.files:
+            raise
+        raise BadInput(
+            f"{export.files[0]} gives settings that cannot be used with {model.name}. {error}"
+        ) from None
+
     facts = {
         "agent": _from(folder, agent),
-        "model": _from(folder, str(model_path)),
+        "model": _from(folder, str(model)),
+        "files": [_from(folder, str(path)) for path in export.files],
         "sizes": sizes,
-        "keyframes": keyframes,
-        "timestep": model.opt.timestep,
-        "substeps": max(round(USUAL_STEP_S / model.opt.timestep), 1),
-        "joints": joints.names,
-        "level_by_level": [joints.names[i] for i in np.argsort(depths, kind="stable")],
-        "has_servos": bool(model.actuator_biasprm[joints.actuators, 1].all()),
+        "warnings": list(dict.fromkeys(export.warnings))[-_MOST_WARNINGS:],
+        "agent_args": toml_text.lines(export.agent_args),
+        "observation": export.observation,
         "entries": entries,
-        "history": history,
-        "lengths": lengths,
-        "total": history * sum(lengths),
-        "sensors": [
-            f"{name} ({size})"
-            for name, size in zip(mjcf.names(model, "sensor"), model.sensor_dim, strict=True)
-        ],
-        "sites": mjcf.names(model, "site"),
-        "root": mjcf.names(model, "body")[robot.root],
-        "is_free": robot.free_joint is not None,
-        "min_height": round(root_height / 2, 2),
+        "commands": toml_text.lines(export.commands) if _sees_command(entries) else [],
+        "export": export,
+        **{name: _lines(export, keys, skeleton) for name, keys in _SECTIONS.items()},
+        **_model_facts(export, skeleton, robot),
     }
     templates = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
-    templates.filters |= {"toml": _toml, "wrapped": _wrapped}
-    advice = "The files do not say how the policy was trained, so check each line marked CHECK"
-    if sizes and sizes != (facts["total"], joints.count):
-        advice += (
-            f". The policy has {sizes[0]} inputs and {sizes[1]} actions, but the draft has "
-            f"{facts['total']} and {joints.count}, so correct its observation and joints"
-        )
-    return templates.from_string(_TEMPLATE.read_text("utf-8")).render(facts), f"{advice}. Then run:"
+    templates.filters |= toml_text.FILTERS
+    text = templates.from_string(_TEMPLATE.read_text("utf-8")).render(facts)
+    return text, _advice(export, facts["warnings"])
 
 
-def _settings(model: str, entries: Entries) -> RobotSettings:
-    return RobotSettings.parse({"model": model, "observation": entries})
+def _drop_idle_values(export: Export, skeleton: Skeleton) -> None:
+    """Leave out the values for passive joints, and those that only repeat a default."""
+    settings = export.by_joint
+    for values in settings.values():
+        for joint in values.keys() - skeleton.driven:
+            del values[joint]
+    wheels = export.robot.get("velocity_joints", Value([], "")).value
+    for joint, offset in list(settings["action_offset"].items()):
+        usual = Value(0, "") if joint in wheels else settings["default_angles"].get(joint)
+        if usual and usual.value == offset.value:
+            del settings["action_offset"][joint]
+    if settings["action_clip.low"] or settings["action_clip.high"]:
+        export.robot.pop("action_clip", None)
 
 
-def _policy_sizes(agent: str) -> tuple[int, int] | None:
-    if ":" in Path(agent).name and not os.path.exists(agent):
-        return None  # a function
-    try:
-        return agents.load(agents.gather(Path(agent), None)).sizes()
-    except NeedsTrust as error:
-        log.info("The policy's sizes are left out: %s", error)
-        return None
-
-
-def _likeliest_observation(robot: RobotModel, inputs: int | None) -> tuple[Entries, int, list[int]]:
-    """The first usual layout that fills the policy's inputs, its history, and its lengths."""
-    model = robot.model
-    start, code = RobotState(robot, model, mujoco.MjData(model), np.zeros(3)), Code({})
+def _lines(export: Export, keys: tuple[str, ...], skeleton: Skeleton) -> list[str]:
     found = []
-    for entries in _usual_layouts(robot):
-        observation = Observation(robot, _settings(robot.settings.model, entries), code, start)
-        found.append((entries, [entry.size for entry in observation.entries]))
-    for history in range(1, MOST_HISTORY + 1):
-        for entries, lengths in found:
-            if history * sum(lengths) == inputs:
-                return entries, history, lengths
-    return found[0][0], 1, found[0][1]
+    for key in keys:
+        if key in export.robot:
+            found += toml_text.lines({key: export.robot[key]})
+        elif values := export.by_joint.get(key):
+            # Only the policy's joints have actions, so ".*" may stand for those alone.
+            is_of_actions = key.startswith(("action", "target"))
+            every = export.joints if is_of_actions else skeleton.driven
+            found += toml_text.by_joint(key, values, export.joints, every)
+    return found
 
 
-def _usual_layouts(robot: RobotModel) -> Iterator[Entries]:
-    """MuJoCo Playground reads the model's sensors, and Isaac Lab and legged_gym the root."""
-    velocity, _ = _sensor_on_root(robot, mujoco.mjtSensor.mjSENS_VELOCIMETER)
-    gyro, site = _sensor_on_root(robot, mujoco.mjtSensor.mjSENS_GYRO)
-    base: Entries = [
-        {"term": t} for t in ("base_linear_velocity", "base_angular_velocity", "gravity")
-    ]
-    if velocity and gyro:
-        base = [{"sensor": velocity}, {"sensor": gyro}, {"term": "gravity", "site": site}]
-    rest = [{"term": t} for t in ("command", "joint_positions", "joint_velocities", "last_action")]
-    for waves in ([], ["sin", "cos"], ["cos", "-cos", "sin", "-sin"]):
-        clock: Entries = [{"term": "clock", "hertz": 1.5, "waves": waves}] if waves else []
-        yield [*base, *rest, *clock]
-        yield [*base[1:], *rest, *clock]
+def _build(export: Export, skeleton: Skeleton) -> RobotModel:
+    """The robot that the draft's own text describes, but at the model's height."""
+    keys = tuple(key for part in _SECTIONS.values() for key in part if key != "start_height")
+    table = tomllib.loads("\n".join(_lines(export, keys, skeleton)))
+    table |= {"model": skeleton.path.name, "observation": ["command"]}
+    return RobotModel(RobotSettings.parse(table), skeleton.path.parent)
 
 
-def _sensor_on_root(robot: RobotModel, kind: Any) -> tuple[str | None, str | None]:
-    """The name of the first such sensor, and of its site."""
-    model = robot.model
-    for sensor in np.flatnonzero(model.sensor_type == kind):
-        if model.body_weldid[model.site_bodyid[site := model.sensor_objid[sensor]]] == robot.root:
-            return mjcf.names(model, "sensor")[sensor], mjcf.names(model, "site")[site]
-    return None, None
+def _with_lengths(export: Export, robot: RobotModel, sizes: tuple[int, int] | None) -> list[Value]:
+    """The entries, with each one's length in its comment. A misfit becomes a warning."""
+    assert export.observation
+    entries: list[Value] = export.observation.value
+    known = [entry.value for entry in entries if "unknown" not in entry.value]
+    unknown = [entry.value["unknown"] for entry in entries if "unknown" in entry.value]
+    lengths, total = [], 0
+    if known or not unknown:
+        history = export.robot.get("history", Value(1, "")).value
+        observation = guesses.observation_of(robot, known, history)
+        lengths, total = [entry.size for entry in observation.entries], observation.size
+
+    if unknown:
+        rest = f", and must fill {sizes[0] - total:,} of its inputs" if sizes else ""
+        export.warnings.append(
+            f"The policy observes terms that are not built in{rest}: {listed(unknown)}. The draft "
+            "cannot be launched until each has a function."
+        )
+    elif sizes and sizes[0] != total:
+        export.warnings.append(
+            f"The policy has {sizes[0]:,} inputs and the draft gives {total:,}, so correct its "
+            "observation."
+        )
+    if sizes and sizes[1] != robot.joints.count:
+        export.warnings.append(
+            f"The policy has {sizes[1]} actions and the draft drives {robot.joints.count} joints, "
+            "so correct its joints."
+        )
+
+    def with_length(entry: Value) -> Value:
+        length = [] if "unknown" in entry.value else [count(lengths.pop(0), "value")]
+        return entry._replace(source="; ".join(filter(None, [entry.source, *length])))
+
+    return list(map(with_length, entries))
 
 
-def _depth(model: Any, body: int) -> int:
-    return 1 + _depth(model, model.body_parentid[body]) if body else 0
+def _sees_command(entries: list[Value]) -> bool:
+    return any(entry.value.get("term") == "command" for entry in entries)
+
+
+def _model_facts(export: Export, skeleton: Skeleton, robot: RobotModel) -> dict[str, Any]:
+    model, height = robot.model, robot.start_position[2]
+    if "start_height" in export.robot:
+        height = export.robot["start_height"].value
+    # A training may drop the robot from well above the height at which it stands.
+    height = min(height, guesses.standing_height(robot) or height)
+    sensors = zip(mjcf.names(model, "sensor"), model.sensor_dim, strict=True)
+    return {
+        "keyframes": mjcf.names(model, "keyframe"),
+        "level_by_level": skeleton.level_by_level(export.joints),
+        "sensors": [f"{name} ({size})" for name, size in sensors],
+        "sites": mjcf.names(model, "site"),
+        "root": mjcf.names(model, "body")[robot.root],
+        "can_be_pushed": bool(horizontal_axes(model)),
+        "min_height": round(float(height) / 2, 2) if skeleton.can_drop else 0,
+    }
+
+
+def _advice(export: Export, warnings: list[str]) -> str:
+    first = "No file says how the policy was trained, so check each line marked CHECK."
+    if export.files:
+        names = listed([str(path) for path in export.files])
+        first = f"Its values come from {names}. What had to be guessed is marked CHECK."
+    return " ".join([first, *warnings, "Then run:"])
 
 
 def _from(folder: Path, path: str) -> str:
@@ -138,19 +193,3 @@ def _from(folder: Path, path: str) -> str:
         return path
     # The folder's real place counts, since ".." follows links.
     return Path(os.path.relpath(path, folder.resolve())).as_posix()
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _wrapped(items: list[str], indent: str) -> str:
-    """Lines of quoted items, which are never split."""
-    lines = [indent]
-    for item in (f" {_toml(item)}," for item in items):
-        if len(lines[-1] + item) > 100 and lines[-1] != indent:
-            lines.append(indent)
-        lines[-1] += item
-    return "\n".join(lines)

@@ -80,19 +80,19 @@ def _lack(key: str, model: Any) -> str | None:
             kinds = np.concatenate([model.actuator_gaintype, model.actuator_biastype])
             is_affine = model.nu and kinds.max() <= _AFFINE and (model.actuator_plugin < 0).all()
             return None if is_affine else "actuators other than motors and servos"
-        case "push" if not _horizontal_axes(model):
+        case "push" if not horizontal_axes(model):
             return "no root that can move horizontally"
     return None
 
 
 def felt_push(model: Any, speed: float, direction: float) -> tuple[float, float]:
     """The speed and direction that the root gains. A planar robot takes only a part of a push."""
-    axes = np.array([(x, y) for _, x, y in _horizontal_axes(model)])
+    axes = np.array([(x, y) for _, x, y in horizontal_axes(model)])
     x, y = speed * (axes @ [math.cos(direction), math.sin(direction)]) @ axes
     return math.hypot(x, y), math.atan2(y, x)
 
 
-def _horizontal_axes(model: Any) -> list[tuple[int, float, float]]:
+def horizontal_axes(model: Any) -> list[tuple[int, float, float]]:
     """Each of the root's velocities that a push changes, and the x and y of its direction."""
     if (root := root_body(model)) is None:
         return []
@@ -163,5 +163,5 @@ class PhysicalDisturbance(gym.Wrapper):
 def push(model: Any, velocities: np.ndarray, varied: Mapping[str, Any]) -> None:
     speed, direction = varied["push"], varied["push_direction"]
     along_x, along_y = speed * math.cos(direction), speed * math.sin(direction)
-    for dof, x, y in _horizontal_axes(model):
+    for dof, x, y in horizontal_axes(model):
         velocities[dof] += along_x * x + along_y * y
