@@ -1,14 +1,16 @@
 """Kill a campaign again and again, resume it, and check that no row is lost, doubled or changed.
 
-    python scripts/kill_test.py [--kills 55] [--storage disk s3] [--seed 0]
+    python scripts/kill_test.py [--kills 50] [--storage disk s3] [--seed 0]
 
 The S3 server is moto, on loopback. Signals go only to the launches that this script starts, and to
-their descendants.
+their descendants. After each kill that ends a launch, no process or temporary file may be left.
 """
 
 import argparse
 import itertools
 import json
+import math
+import os
 import random
 import sys
 import tempfile
@@ -17,32 +19,53 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from signal import SIGINT, SIGKILL, SIGTERM, Signals
+from typing import NamedTuple
 
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
+from prt_ray.runtime.processes import adopt_orphans
+
 TESTS = Path(__file__).parents[1] / "tests"
 TOYS = TESTS / "toys.py"
 CAMPAIGN = [f"{TOYS}:Triangle", "--agent", f"{TOYS}:agent", "--set", "block=700"]
 SLOWLY = ["--set", "subject_args.sleep=0.002"]
 LOG = tempfile.TemporaryFile("a+")  # noqa: SIM115
+TEMP = tempfile.TemporaryDirectory(prefix="k", dir="/tmp")
+"""The launches' TMPDIR. They would not use a longer one for Ray."""
 PATIENCE_S = 400
+CLEAN_UP_S = 20
 MANIFEST, PART = "the driver in a write of the manifest", "the driver in a write of a part"
 DRIVER, CENTRAL, WORKERS, ALL = "the driver", "the central actor", "the workers", "all processes"
+HEAD, STARTER, RELAY = "the head", "the head's starter", "the relay"
+RAYLET, GCS, FORK_SERVER = "the raylet", "Ray's control server", "the fork server"
+RAYS_OWN = (HEAD, RAYLET, RELAY, FORK_SERVER, GCS, STARTER)
+HEAD_MODULE = "prt_ray.runtime.head"
+EARLY_S = 0.8
+"""An early kill comes at most this long after its victim has appeared."""
+
+
+class Kill(NamedTuple):
+    signal: Signals
+    victim: str
+    is_early: bool = False
+
+
 KILLS = [
-    (SIGTERM, MANIFEST),
-    (SIGKILL, PART),
-    (SIGKILL, CENTRAL),
-    (SIGKILL, WORKERS),
-    (SIGKILL, ALL),
-    (SIGINT, MANIFEST),
-    (SIGKILL, MANIFEST),
-    (SIGTERM, PART),
-    (SIGINT, ALL),
-    (SIGTERM, ALL),
-    (SIGKILL, DRIVER),
+    Kill(SIGTERM, MANIFEST),
+    Kill(SIGKILL, PART),
+    Kill(SIGKILL, CENTRAL),
+    Kill(SIGKILL, WORKERS),
+    Kill(SIGKILL, ALL),
+    *(Kill(SIGKILL, victim, is_early=True) for victim in (DRIVER, *RAYS_OWN, ALL)),
+    *(Kill(SIGKILL, victim) for victim in (DRIVER, *RAYS_OWN)),
+    Kill(SIGINT, MANIFEST),
+    Kill(SIGKILL, MANIFEST),
+    Kill(SIGTERM, PART),
+    Kill(SIGINT, ALL),
+    Kill(SIGTERM, ALL),
 ]
 
 # prt-ray, which writes parts to S3 as often as to a disk. When half of the `left`-th file whose
@@ -87,7 +110,7 @@ main()
 
 def start(*words: object, doom: tuple[int, str, int] = (0, "", 0)) -> psutil.Popen:
     command = [sys.executable, "-c", PROGRAM, *map(str, (*doom, *words))]
-    return psutil.Popen(command, stdout=LOG, stderr=LOG)
+    return psutil.Popen(command, stdout=LOG, stderr=LOG, env=os.environ | {"TMPDIR": TEMP.name})
 
 
 def require(condition: object, what: str) -> None:
@@ -96,19 +119,34 @@ def require(condition: object, what: str) -> None:
         sys.exit(f"Expected that {what}. prt-ray said:\n{LOG.read()[-3000:]}")
 
 
-def wait_until(condition: Callable[[], object], what: str) -> None:
-    give_up = time.monotonic() + PATIENCE_S
+def wait_until(condition: Callable[[], object], what: str, seconds: float = PATIENCE_S) -> None:
+    give_up = time.monotonic() + seconds
     while not condition():
         require(time.monotonic() < give_up, what)
-        time.sleep(0.5)
+        time.sleep(0.2)
 
 
-def titled(processes: list[psutil.Process], title: str) -> list[psutil.Process]:
+def titled(processes: list[psutil.Process], words: str) -> list[psutil.Process]:
+    """Those whose command line holds `words`, the oldest first."""
     found = []
     for process in processes:
         with suppress(psutil.Error):
-            found += [process] * " ".join(process.cmdline()).startswith(title)
-    return found
+            found += [process] * (words in " ".join(process.cmdline()))
+    return sorted(found, key=lambda process: (process.create_time(), process.pid))
+
+
+def children(processes: list[psutil.Process], recursive: bool = False) -> list[psutil.Process]:
+    with suppress(psutil.NoSuchProcess):
+        return [child for process in processes for child in process.children(recursive)]
+    return []
+
+
+def require_nothing_left(has_survivor: bool = True) -> None:
+    """Only a process that survives can remove the folders. Otherwise the next launch does."""
+    me = [psutil.Process()]
+    wait_until(lambda: all(map(is_gone, children(me, True))), "no process is left", CLEAN_UP_S)
+    left = os.listdir(TEMP.name)
+    require(not (has_survivor and left), f"no temporary file is left, but there are {left}")
 
 
 def is_gone(process: psutil.Process) -> bool:
@@ -147,6 +185,9 @@ class StoredRun:
 class KilledRun:
     def __init__(self, location: str, seed: int) -> None:
         self.location, self.stored, self.random = location, StoredRun(location), random.Random(seed)
+        first = self.go_on("launch", doom=(int(SIGKILL), "manifest", 1))
+        require(first.wait() == -SIGKILL, "the first launch is killed before it has a manifest")
+        require_nothing_left()
         self.driver = self.go_on("launch")
         self.wait_for_parts(1)
         self.seen = self.stored.results()
@@ -160,51 +201,76 @@ class KilledRun:
         words = [*CAMPAIGN, *SLOWLY, *flags, "--out", self.location, "--resume"]
         return start("launch", *words, **doom)
 
-    def kill(self, signal: Signals, victim: str) -> None:
-        command, family = self.random.choice(["launch", "resume"]), set()
-        if victim in (MANIFEST, PART):
+    def kill(self, kill: Kill) -> str:
+        """Returns what came of it."""
+        command = self.random.choice(["launch", "resume"])
+        if kill.victim in (MANIFEST, PART):
             self.end()
-            which = ("manifest", 1) if victim == MANIFEST else ("/part-", self.random.randint(1, 4))
-            self.driver = self.go_on(command, doom=(int(signal), *which))
+            parts = self.random.randint(1, 4)
+            which = ("manifest", 1) if kill.victim == MANIFEST else ("/part-", parts)
+            self.driver = self.go_on(command, doom=(int(kill.signal), *which))
         else:
-            if self.driver.poll() is not None:
-                self.driver = self.go_on(command)
-            self.wait_for_parts(1)
-            time.sleep(self.random.uniform(0, 2))
-            family = set(self.family())
-            for process in self.targets(victim):
-                with suppress(psutil.NoSuchProcess):
-                    process.send_signal(signal)
-        if victim in (CENTRAL, WORKERS):
-            self.wait_for_parts(3)  # the first two may hold rows that were on their way
-        else:
-            wait_until(
-                lambda: family.update(self.family()) or self.driver.poll() is not None,
-                "the driver ends",
-            )
-            self.require_ending(signal)
-            wait_until(lambda: all(map(is_gone, family)), "no process is left")
+            self.send(kill, command)
+        # The first two parts may hold rows that were on their way.
+        enough = self.stored.count_parts() + (3 if self.may_go_on(kill) else math.inf)
+        wait_until(
+            lambda: self.driver.poll() is not None or self.stored.count_parts() >= enough,
+            "the run goes on or ends",
+        )
+        if has_ended := self.driver.poll() is not None:
+            self.require_ending(kill)
+            require_nothing_left(has_survivor=kill[:2] != (SIGKILL, ALL))
         now = self.stored.results()
         require(now.slice(0, len(self.seen)).equals(self.seen), "no row is lost or changed")
         self.seen = now
+        return f"exit code {self.driver.returncode}" if has_ended else "it went on"
 
-    def require_ending(self, signal: Signals) -> None:
+    def send(self, kill: Kill, command: str) -> None:
+        if kill.is_early or kill.victim in RAYS_OWN:
+            self.end()  # An earlier kill may have left this launch without a fork server.
+        if self.driver.poll() is not None:
+            self.driver = self.go_on(command)
+        if not kill.is_early:
+            self.wait_for_parts(1)
+        wait_until(lambda: self.targets(kill.victim), f"{kill.victim} can be found")
+        time.sleep(self.random.uniform(0, EARLY_S if kill.is_early else 2))
+        require(targets := self.targets(kill.victim), f"{kill.victim} is still there")
+        for process in targets:
+            with suppress(psutil.NoSuchProcess):
+                process.send_signal(kill.signal)
+
+    def may_go_on(self, kill: Kill) -> bool:
+        """While Ray starts, a loss makes the head try again."""
+        is_retried = kill.is_early and kill.victim in (RAYLET, GCS, STARTER)
+        return is_retried or kill.victim in (CENTRAL, WORKERS, FORK_SERVER)
+
+    def require_ending(self, kill: Kill) -> None:
         ending = self.driver.returncode, self.stored.manifest()["state"]
-        if signal == SIGKILL:
+        require(kill.victim not in (CENTRAL, WORKERS, FORK_SERVER), "the driver lives on")
+        if kill.victim in RAYS_OWN:
+            require(ending == (3, "aborted"), f"the driver saves and aborts, not {ending}")
+        elif kill.signal == SIGKILL:
             require(ending[0] == -SIGKILL, f"the driver was killed, not {ending}")
         else:
             require(ending == (130, "stopped"), f"the driver saves and stops, not {ending}")
 
     def targets(self, victim: str) -> list[psutil.Process]:
-        family = self.family()
-        found = {
-            DRIVER: [self.driver],
+        family, own = children([self.driver], recursive=True), children([self.driver])
+        # The starter is a fork of the head, and the fork server is the starter's first fork.
+        head = titled(own, HEAD_MODULE)
+        starter = titled(children(head), HEAD_MODULE)[:1]
+        return {
+            DRIVER: [self.driver] if head else [],
             CENTRAL: titled(family, "ray::Central"),
             WORKERS: titled(family, "ray::Worker"),
-            ALL: [self.driver, *family],
+            ALL: [self.driver, *family] if head else [],
+            HEAD: head,
+            STARTER: starter,
+            FORK_SERVER: titled(children(starter), HEAD_MODULE)[:1],
+            RAYLET: titled(children(starter), "raylet/raylet "),
+            GCS: titled(children(starter), "gcs/gcs_server "),
+            RELAY: titled(own, "prt_ray.runtime.relay"),
         }[victim]
-        require(found, f"{victim} can be found")
-        return found
 
     def wait_for_parts(self, more: int) -> None:
         wanted = self.stored.count_parts() + more
@@ -213,11 +279,6 @@ class KilledRun:
             "the run goes on",
         )
         require(self.driver.poll() is None, "the driver lives on")
-
-    def family(self) -> list[psutil.Process]:
-        with suppress(psutil.NoSuchProcess):
-            return self.driver.children(recursive=True)
-        return []
 
     def end(self) -> None:
         if self.driver.poll() is None:
@@ -229,19 +290,23 @@ def survive(location: str, kills: int, seed: int) -> pa.Table:
     """The results of a run that was killed `kills` times, and then finished."""
     run = KilledRun(location, seed)
     try:
-        for number, (signal, victim) in zip(range(1, kills + 1), itertools.cycle(KILLS)):
-            run.kill(signal, victim)
-            print(f"{number}: {signal.name} to {victim}; {len(run.seen):,} rows", flush=True)
+        for number, kill in zip(range(1, kills + 1), itertools.cycle(KILLS)):
+            outcome, when = run.kill(kill), " as it starts" if kill.is_early else ""
+            what = f"{kill.signal.name} to {kill.victim}{when}"
+            print(f"{number}: {what}; {outcome}; {len(run.seen):,} rows", flush=True)
     finally:
         run.end()
     cases = len(run.stored.results()) + 100
     require(start("resume", location, "--cases", cases).wait() == 0, "the run finishes")
+    require_nothing_left()
     require(len(results := run.stored.results()) == cases, "it has all its cases")
     return results
 
 
 def main(kills: int, storage: list[str], seed: int) -> None:
+    adopt_orphans()  # Whatever a launch leaves running stays a descendant of this script.
     with ExitStack() as exits:
+        exits.enter_context(TEMP)
         folder = exits.enter_context(tempfile.TemporaryDirectory())
         locations = {"disk": f"{folder}/killed", "s3": "s3://tests/killed"}
         if "s3" in storage:
@@ -261,7 +326,7 @@ def main(kills: int, storage: list[str], seed: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=5 * len(KILLS), help="for each storage")
+    parser.add_argument("--kills", type=int, default=2 * len(KILLS), help="for each storage")
     parser.add_argument("--storage", nargs="+", choices=["disk", "s3"], default=["disk", "s3"])
     parser.add_argument("--seed", type=int, default=0)
     main(**vars(parser.parse_args()))
