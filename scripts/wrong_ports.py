@@ -2,6 +2,7 @@
 
     python scripts/wrong_ports.py CAMPAIGN.toml...    # each must describe its robot rightly
     python scripts/wrong_ports.py g1 go1 h1           # configs/robots/, with the reference files
+    python scripts/wrong_ports.py mjlab-g1            # the draft of an export among those files
 
 It puts one mistake at a time into each description, plays the trial and the search as a launch
 does, and counts a mistake as found if pasting the named settings restores the right description's
@@ -14,6 +15,7 @@ written out as kp and kd. Those rows are marked with *.
 
 import argparse
 import sys
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -25,14 +27,22 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from in_process import diagnosed
-from support import ROOT, published_robot, setup_of
+from support import REFERENCE, ROOT, published_robot, setup_of
 
 from prt_ray.campaign.reading import merged, parse_assignments
 from prt_ray.rollout.loaded import LoadedSetup, Request
 from prt_ray.rollout.trials import DiagnosisLoop, trial_notes
 from prt_ray.setup import Setup
+from prt_ray.subjects.robot.template import draft
 
 FRAMES = 5
+EXPORTS = {
+    "unitree-lab-g1": ("unitree-g1/scene_29dof.xml", "exported/policy.onnx"),
+    "mjlab-g1": ("exports/mjlab-g1/g1.xml", "policy.onnx"),
+    "leapp-g1": ("unitree-g1/scene_29dof.xml", "unitree_g1_velocity_e2e.onnx"),
+    "rl-sar-go2w": ("unitree-go2w/scene.xml", "robot_lab/policy.pt"),
+}
+"""The model and the policy of each."""
 
 Table = dict[str, Any]
 
@@ -77,9 +87,11 @@ def reverse_history(robot: Table, model: Any) -> None:
     robot["history_order"] = "newest_first" if is_oldest_first else "oldest_first"
 
 
-def negate_gravity(robot: Table, model: Any) -> None:
-    gravity = entry(robot, "gravity")
-    gravity["scale"] = times(gravity["scale"], -1)
+def scale_entry(word: str, factor: float) -> Callable[[Table, Any], None]:
+    def scale(robot: Table, model: Any) -> None:
+        entry(robot, word)["scale"] = times(entry(robot, word)["scale"], factor)
+
+    return scale
 
 
 def misscale_velocities(robot: Table, model: Any) -> None:
@@ -110,7 +122,7 @@ def reorder_gains(robot: Table, model: Any) -> None:
 MISTAKES = {
     "terms swapped": swap_terms,
     "history layout": other_layout,
-    "gravity's sign": negate_gravity,
+    "gravity's sign": scale_entry("gravity", -1),
     "joint velocities' scale": misscale_velocities,
     "joint order": reorder_joints,
     "action scale doubled": scale_actions(2),
@@ -118,6 +130,14 @@ MISTAKES = {
     "history reversed": reverse_history,
     "absolute angles": make_absolute,
     "gains in the wrong order": reorder_gains,
+}
+MILD_MISTAKES = {
+    "half the control rate": lambda robot, _: robot.update(substeps=robot["substeps"] * 2),
+    "twice the control rate": lambda robot, model: robot.update(
+        timestep=model.model.opt.timestep / 2
+    ),
+    "command doubled": scale_entry("command", 2),
+    "joint velocities doubled": scale_entry("joint_velocities", 2),
 }
 
 
@@ -168,7 +188,7 @@ class Port:
 def try_mistake(setup: Setup, mistake: str) -> str:
     port = Port(setup, mistake)
     wrong = setup.campaign.robot.parse(port.right).to_json()
-    MISTAKES[mistake](wrong, port.model)
+    (MISTAKES | MILD_MISTAKES)[mistake](wrong, port.model)
     right_walk, wrong_walk, started = port.walk(port.right), port.walk(wrong), time.process_time()
     remedy = diagnosed(port.loaded(wrong))
     seconds = time.process_time() - started
@@ -188,6 +208,12 @@ def try_mistake(setup: Setup, mistake: str) -> str:
 def setup_for(name: str) -> Setup:
     if name.endswith(".toml"):
         return setup_of(name)
+    if name in EXPORTS:
+        robots, (model, policy) = REFERENCE.absolute() / "robots", EXPORTS[name]
+        with tempfile.TemporaryDirectory() as folder:
+            text, _ = draft(robots / model, str(robots / "exports" / name / policy), Path(folder))
+            (campaign := Path(folder, "campaign.toml")).write_text(text, "utf-8")
+            return setup_of(campaign)
     model, policy = map(str, published_robot(name))
     return setup_of(ROOT / "configs/robots" / f"{name}.toml", agent=policy, robot={"model": model})
 
@@ -197,7 +223,9 @@ def main() -> None:
     parser.add_argument("campaigns", nargs="+")
     parser.add_argument("--only", action="append", choices=MISTAKES, help="just these mistakes")
     parser.add_argument("--force", action="store_true", help="search the right description too")
+    parser.add_argument("--mild", action="store_true", help="milder mistakes, in place of the ten")
     options = parser.parse_args()
+    mistakes = options.only or (MILD_MISTAKES if options.mild else MISTAKES)
     for name in options.campaigns:
         port = Port(setup := setup_for(name))
         loaded = port.loaded(port.right)
@@ -205,7 +233,7 @@ def main() -> None:
         print(f"  Its notes: {trial_notes(loaded) or 'none'}")
         if options.force:
             print(f"  A search proposes: {diagnosed(loaded, force=True).settings or 'nothing'}")
-        verdicts = Counter(try_mistake(setup, mistake) for mistake in options.only or MISTAKES)
+        verdicts = Counter(try_mistake(setup, mistake) for mistake in mistakes)
         print(f"{name}: {dict(verdicts)}\n", flush=True)
 
 

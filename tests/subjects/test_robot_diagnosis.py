@@ -1,6 +1,5 @@
 """What a launch says about a robot's description that may be wrong."""
 
-import json
 import re
 import shlex
 
@@ -8,12 +7,14 @@ import pytest
 import robot_kit as kit
 from in_process import diagnosed
 from robot_kit import LEGS
-from support import ROOT, cli, loaded_setup, published_robot, setup_of, status
+from support import ROOT, loaded_setup, published_robot, setup_of
 
 from prt_ray import BadInput
 from prt_ray.campaign.reading import merged, parse_assignments
+from prt_ray.cli import app
 from prt_ray.rollout.self_check import self_check
 from prt_ray.rollout.trials import trial_notes
+from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import Run
 from prt_ray.subjects.robot.diagnosis import changes
@@ -82,6 +83,9 @@ def drive(seen):
     down, (forwards, _, turn) = seen[5], seen[9:12]
     return [-down * (forwards - 0.2 * turn), -down * (forwards + 0.2 * turn)]
 
+def dawdle(seen):
+    return [speed * (1 if speed > 0 else 0.25) for speed in drive(seen)]
+
 def park(seen):
     return [0.0, 0.0]
 """
@@ -145,17 +149,38 @@ def test_the_trial_keeps_to_the_campaigns_commands(cart):
     assert note.startswith("Told to go 0.3 m/s backwards, with no disturbance")
 
 
-def test_a_launch_proposes_a_command_that_mends_it_and_keeps_its_own_settings(cart):
-    limits = ["--cases", 2, "--workers", 1]
-    said = cli("launch", cart, "--set", "robot.joints=['right', 'left']", "--out", "wrong", *limits)
-    (command,) = [line for line in said.stderr.splitlines() if line.startswith("  prt-ray launch")]
-    assert status("wrong")["control"]["suspect"] and "likely wrong" in said.stdout
-    assert Run(Folder("wrong")).manifest.settings.robot.joints == ["right", "left"]
-    again = cli(*shlex.split(command)[1:], "--out", "mended", "--json", *limits)
-    assert not json.loads(again.stdout)["control"]["suspect"] and "Note" not in again.stderr
+@pytest.mark.parametrize(("sign", "notes"), [(0, 0), (-1, 1)])
+def test_a_gentle_command_may_be_ignored_but_not_reversed(cart, sign, notes):
+    robot = {"observation": [GRAVITY, COMMAND | {"scale": sign}]}
+    gentle = {"command_x": [0, 0.2], "command_yaw": 0}
+    assert len(trial_notes(loaded_setup(cart, robot=robot, vary=gentle))) == notes
 
 
-def test_a_published_robot_gets_its_gravity_turned_back(reference):
+def test_a_change_that_trades_one_command_for_another_is_not_proposed(cart):
+    """Its policy is slow only backwards, so a larger action scale overshoots forwards."""
+    loaded = loaded_setup(
+        cart, agent="driver.py:dawdle", vary={"command_x": [-1, -0.5], "command_yaw": 0}
+    )
+    assert not diagnosed(loaded).settings
+
+
+def test_a_launch_proposes_a_command_that_mends_it_and_keeps_its_own_settings(cart, capsys):
+    limits = ["--cases", "2", "--workers", "1"]
+    swapped = ["--set", "robot.joints=['right', 'left']"]
+    with Connection(Placement(1)) as connection:
+        connection.join()
+        app(["launch", cart, *swapped, "--out", "wrong", *limits], standalone_mode=False)
+        said = capsys.readouterr()
+        (command,) = re.findall("^  prt-ray (launch .*)", said.err, re.MULTILINE)
+        app([*shlex.split(command), "--out", "mended", *limits], standalone_mode=False)
+    wrong, mended = (Run(Folder(name)).manifest for name in ("wrong", "mended"))
+    assert wrong.settings.robot.joints == ["right", "left"]
+    assert wrong.control.suspect and "likely wrong" in said.out
+    assert not (mended.control.suspect or mended.notices)
+
+
+def test_a_published_robot_gets_its_gravity_turned_back(reference, monkeypatch):
+    monkeypatch.setattr(changes, "MOST_CHANGES", 20)
     model, policy = map(str, published_robot("go1"))
     config = ROOT / "configs/robots/go1.toml"
     right = setup_of(config, agent=policy, robot={"model": model}).campaign.robot
@@ -192,6 +217,10 @@ def with_each_entry(**keys):
         ({"history_ages": [0, 2]}, with_each_entry(history_ages=[0, 2])),
         ({}, with_entry(2, absolute=True)),
         ({}, with_entry(3, scale=0.05)),
+        (
+            {"observation": ["quaternion"]},
+            {"observation": [{"term": "quaternion", "select": [1, 2, 3, 0]}]},
+        ),
         ({}, with_entry(1, select=[1, 0, 2])),
         ({}, {"observation": [ENTRIES[0], *ENTRIES[2:], ENTRIES[1]]}),
         ({"substeps": 5}, {}),

@@ -1,7 +1,6 @@
 """The single changes that undo the usual mistakes in a description."""
 
 import copy
-import json
 import re
 from collections.abc import Iterator
 from itertools import combinations, product
@@ -16,6 +15,7 @@ from prt_ray.errors import BadInput
 from prt_ray.subjects.robot import mjcf
 from prt_ray.subjects.robot.diagnosis.description import has_history, is_stacked
 from prt_ray.subjects.robot.model import RobotModel
+from prt_ray.subjects.robot.toml_text import toml
 
 MOST_CHANGES = 250
 """Only a very long observation has more, and then the last of its orders are left out."""
@@ -40,6 +40,7 @@ _SENSOR_TERMS = {
     int(mujoco.mjtSensor.mjSENS_VELOCIMETER): "base_linear_velocity",
     int(mujoco.mjtSensor.mjSENS_GYRO): "base_angular_velocity",
     int(mujoco.mjtSensor.mjSENS_FRAMEZAXIS): "gravity",
+    int(mujoco.mjtSensor.mjSENS_FRAMEQUAT): "quaternion",
 }
 
 Table = dict[str, Any]
@@ -54,8 +55,11 @@ class Change(NamedTuple):
 
     @property
     def assignments(self) -> list[str]:
-        """The settings, as `--set` takes them."""
-        return [f"robot.{key}={_toml(value)}" for key, value in self.settings.items()]
+        """The settings as `--set` takes them, where None removes one."""
+        return [
+            f"robot.{key}={None if value is None else toml(value)}"
+            for key, value in self.settings.items()
+        ]
 
     def applied(self, robot: RobotModel, folder: Path) -> RobotModel:
         """Raises BadInput if the model cannot take it."""
@@ -65,18 +69,6 @@ class Change(NamedTuple):
         changed = copy.copy(robot)  # A model with meshes takes long to compile.
         changed.settings = settings
         return changed
-
-
-def _toml(value: Any) -> str:
-    """A value on one line of TOML."""
-    if value is None:
-        return "None"  # TOML has none, but `--set` takes Python's to remove a setting.
-    if isinstance(value, dict):
-        keys = [key if re.fullmatch(r"\w+", key, re.ASCII) else _toml(key) for key in value]
-        return "{" + ", ".join(map("{}={}".format, keys, map(_toml, value.values()))) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def single_changes(robot: RobotModel) -> list[Change]:
@@ -265,6 +257,9 @@ def _signs(robot: RobotModel) -> Proposals:
             for one, other in combinations(range(len(axes)), 2):
                 changed = _with(settings, index, select=_swapped(axes, one, other))
                 yield f"the command's {_AXES[axes[one]]} and {_AXES[axes[other]]} swapped", changed
+        if term == "quaternion":
+            order = None if entry.select else [1, 2, 3, 0]
+            yield "the quaternion's w at its other end", _with(settings, index, select=order)
         if entry.waves:
             swapped = {"sin": "cos", "cos": "sin", "-sin": "-cos", "-cos": "-sin"}
             changed = _with(settings, index, waves=[swapped[wave] for wave in entry.waves])

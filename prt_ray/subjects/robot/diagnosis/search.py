@@ -38,100 +38,103 @@ class Search(Diagnosis):
 
     def __init__(self, robot: RobotModel, folder: Path, nominal: Conditions, domain: Domain):
         self._robot, self._folder, self._nominal = robot, folder, nominal
-        self.changes = [Change("none", "no change", {}), *single_changes(robot)]
-        self.commands = _commands(nominal, domain)
-        self.walks: dict[tuple[int, int], Walk] = {}
+        self._changes = [Change("none", "no change", {}), *single_changes(robot)]
+        self._commands = _commands(nominal, domain)
+        self._counted = count(len(self._changes) - 1, "single change")
+        self._walks: dict[tuple[int, int], Walk] = {}
         self._requests: list[tuple[int, int]] = []
 
     @property
     def activity(self) -> str:
-        return f"trying {count(len(self.changes) - 1, 'change')} to the robot's description"
+        return f"trying {self._counted} to the robot's description"
 
     def next_requests(self) -> np.ndarray:
-        wanted = [(change, 0) for change in range(len(self.changes))]
-        if self.walks:
-            others = range(1, len(self.commands))
+        wanted = [(change, 0) for change in range(len(self._changes))]
+        if self._walks:
+            others = range(1, len(self._commands))
             wanted = [(change, other) for change in self._finalists() for other in others]
             wanted += [(AS_GIVEN, other) for other in others] if wanted else []
-        self._requests = [request for request in wanted if request not in self.walks]
+        self._requests = [request for request in wanted if request not in self._walks]
         return np.array(self._requests, float)
 
     def play(self, play: Play, request: list[float]) -> Walk:
         change, command = map(int, request)
-        robot = self.changes[change].applied(self._robot, self._folder)
-        return walk.walk(play, robot, self._nominal, self.commands[command])
+        robot = self._changes[change].applied(self._robot, self._folder)
+        return walk.walk(play, robot, self._nominal, self._commands[command])
 
     def add(self, outcomes: list[Outcome]) -> None:
         for request, outcome in zip(self._requests, outcomes, strict=True):
-            self.walks[request] = Walk(*outcome.summary) if outcome.was_judged else UNPLAYABLE
+            self._walks[request] = Walk(*outcome.summary) if outcome.was_judged else UNPLAYABLE
 
-    def helpful(self) -> list[int]:
+    def _helpful(self) -> list[int]:
         """The changes that make the robot walk, and clearly better than before, best first."""
-        found = [
-            change
-            for change in self._finalists()
-            if not any(walked.has_fallen for walked in self._walks_of(change))
-            and self.score(change) >= self.score(AS_GIVEN) + LEAST_GAIN
-        ]
-        return sorted(found, key=self.score, reverse=True)
+        return sorted(filter(self._helps, self._finalists()), key=self._score, reverse=True)
 
-    def score(self, change: int) -> float:
+    def _score(self, change: int) -> float:
         return fmean(walked.score for walked in self._walks_of(change))
 
     def remedy(self) -> Remedy:
-        if not (helpful := self.helpful()):
+        if not (helpful := self._helpful()):
             return Remedy(self._none_helps(), [])
         best, *others = helpful
-        change = self.changes[best]
+        change = self._changes[best]
         settings = change.assignments
         is_short = len("".join(settings)) <= LONGEST_QUOTED
         said = (
             f"It walks with {' and '.join(settings) if is_short else change.meaning}. Of "
-            f"{count(len(self.changes) - 1, 'single change')} to the description, that one follows "
-            f"commands best: it scores {self.score(best):.2f} of 1, against "
-            f"{self.score(AS_GIVEN):.2f} as described."
+            f"{self._counted} to the description, that one follows commands best: it scores "
+            f"{self._score(best):.2f} of 1, against {self._score(AS_GIVEN):.2f} as described."
         )
-        rivals = [other for other in others if self.score(other) > self.score(best) - NEAR_TIE]
+        rivals = [other for other in others if self._score(other) > self._score(best) - NEAR_TIE]
         if rivals:
-            meanings = [self.changes[rival].meaning for rival in rivals]
+            meanings = [self._changes[rival].meaning for rival in rivals]
             said += f" It does nearly as well with {', or with '.join(meanings)}."
         has_functions = any(entry.function for entry in self._robot.settings.observation)
         if has_functions and "observation" in change.settings:
             said += " The setting names your functions from their own folder, so use it there."
         return Remedy(said, settings)
 
+    def _helps(self, change: int) -> bool:
+        stays_up = not any(walked.has_fallen for walked in self._walks_of(change))
+        return stays_up and self._score(change) >= self._score(AS_GIVEN) + LEAST_GAIN
+
     def _finalists(self) -> list[int]:
         first = self._first_walks()
         passed: dict[Walk, int] = {}
         for change, walked in first.items():
-            if walked.follows(self.commands[0]):
+            if walked.follows(self._commands[0]):
                 passed.setdefault(walked, change)  # Of those that act alike, the first is plainest.
         return sorted(passed.values(), key=lambda change: -first[change].score)[:FINALISTS]
 
     def _first_walks(self) -> dict[int, Walk]:
-        return {change: self.walks[change, 0] for change in range(1, len(self.changes))}
+        return {change: self._walks[change, 0] for change in range(1, len(self._changes))}
 
     def _walks_of(self, change: int) -> list[Walk]:
-        return [self.walks[change, command] for command in range(len(self.commands))]
+        return [self._walks[change, command] for command in range(len(self._commands))]
 
     def _none_helps(self) -> str:
-        kinds = Counter(change.kind for change in self.changes[1:])
+        kinds = Counter(change.kind for change in self._changes[1:])
         tried = listed([f"{kind} ({number})" for kind, number in kinds.items()], len(kinds))
         unplayed = sum(walked is UNPLAYABLE for walked in self._first_walks().values())
         if unplayed:
             tried += f". Of those, {unplayed} went unstable, timed out or could not be played"
         return (
-            f"None of {count(len(self.changes) - 1, 'single change')} to the description makes the "
-            f"robot follow its commands clearly better. These were tried: {tried}. So the "
-            "description has several mistakes or another kind, such as wrong gains or a wrong "
-            "model, or else the policy is this weak in MuJoCo."
+            f"None of {self._counted} to the description makes the robot follow its commands "
+            f"clearly better. These were tried: {tried}. So the description has several mistakes "
+            "or another kind, such as wrong gains or a wrong model. Or else the commands lie "
+            "beyond the training's ranges, or the policy is this weak in MuJoCo."
         )
 
 
 def _commands(nominal: Conditions, domain: Domain) -> list[Command]:
-    """The trial's command, its reverse, straight ahead and standing, as far as the ranges allow."""
-    wanted = [USUAL_COMMAND, tuple(-part for part in USUAL_COMMAND), FORWARDS, (0.0, 0.0, 0.0)]
+    """The trial's command, its reverse and standing, as far as the ranges allow, and FORWARDS.
+
+    Nearly every policy can go forwards. A change that spoils that only hides a weakness elsewhere.
+    """
+    wanted = [USUAL_COMMAND, tuple(-part for part in USUAL_COMMAND), (0.0, 0.0, 0.0)]
     commands = [walk.nearest_command(command, nominal, domain) for command in wanted]
-    if not walk.asks_to_move(commands[0]):  # Too many wrong descriptions can stand.
+    if not walk.asks_to_move(
+        commands[0], walk.FIRM_COMMAND
+    ):  # Too many wrong descriptions can stand.
         commands.insert(0, FORWARDS)
-    return list(dict.fromkeys(commands))
+    return list(dict.fromkeys([*commands, FORWARDS]))

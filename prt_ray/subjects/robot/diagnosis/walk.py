@@ -21,8 +21,8 @@ Command = tuple[float, ...]
 WALK_S, GETTING_GOING_S, STRIDE_S = 4.0, 1.0, 0.4
 USUAL_COMMAND = (0.5, -0.3, 0.5)
 """Within what most policies are trained on. The signs differ, so that swapped axes show."""
-LEAST_COMMAND = 0.2
-"""Policies drift by nearly this much, or take less for an order to stand, so less is not judged."""
+LEAST_COMMAND, FIRM_COMMAND = 0.15, 0.3
+"""A gait drifts by nearly the first. Many policies take less than the second to mean standing."""
 FOLLOWED_SHARES = (0.5, 1.6)
 """A robot follows a command if its mean velocity lies between these multiples of it."""
 LEAST_SCORE = 0.6
@@ -55,36 +55,39 @@ class Walk(NamedTuple):
         """The mean once it has got going, along the axes of the command."""
         return self.forwards, self.left, self.turning
 
-    def missed_axes(self, command: Command) -> list[int]:
-        low, high = FOLLOWED_SHARES
-        return [
-            axis
-            for axis, (asked, got) in enumerate(zip(command, self.velocity, strict=True))
-            if abs(asked) >= LEAST_COMMAND and not low <= got / asked <= high
-        ]
+    def misses(self, command: Command) -> bool:
+        return any(map(_is_missed, command, self.velocity))
 
     def follows(self, command: Command) -> bool:
-        return not (self.has_fallen or self.missed_axes(command)) and self.score >= LEAST_SCORE
+        return not (self.has_fallen or self.misses(command)) and self.score >= LEAST_SCORE
 
     def in_words(self, command: Command) -> str:
         """What the robot did, to follow its name in a sentence."""
         if self.has_fallen:
             return f"falls after {self.fell_s:.2f} s"
-        if self.missed_axes(command):
+        if self.misses(command):
             return f"goes {in_words(self.velocity, command)}"
         return f"keeps to that too unsteadily, and goes {in_words(self.velocity)}"
 
 
+def _is_missed(asked: float, got: float) -> bool:
+    """Whether one part of a command is not followed. A gentle one must only not be reversed."""
+    low, high = FOLLOWED_SHARES
+    if abs(asked) >= FIRM_COMMAND:
+        return not low <= got / asked <= high
+    return abs(asked) >= LEAST_COMMAND and got / asked < -low
+
+
 def in_words(velocity: Command, command: Command | None = None) -> str:
     """Such as "0.5 m/s forwards, 0.3 m/s to the right", for the axes that `command` uses."""
-    parts = zip(velocity, command or velocity, _DIRECTIONS, strict=True)
-    return ", ".join(
-        f"{round(abs(value), 2):g} {ways[value < 0]}" for value, asked, ways in parts if asked
+    parts = zip(
+        [round(value, 2) for value in velocity], command or velocity, _DIRECTIONS, strict=True
     )
+    return ", ".join(f"{abs(value):g} {ways[value < 0]}" for value, asked, ways in parts if asked)
 
 
-def asks_to_move(command: Command) -> bool:
-    return max(map(abs, command)) >= LEAST_COMMAND
+def asks_to_move(command: Command, least: float = LEAST_COMMAND) -> bool:
+    return max(map(abs, command)) >= least
 
 
 def walk(play: Play, robot: RobotModel, nominal: Conditions, command: Command) -> Walk:
@@ -124,7 +127,7 @@ def undisturbed(nominal: Conditions, command: Command) -> Conditions:
 def nearest_command(wanted: Command, nominal: Conditions, domain: Domain) -> Command:
     """The command within the campaign's ranges that comes nearest to `wanted`.
 
-    Where an axis goes only the other way, it takes that way.
+    Where an axis goes far enough only the other way, it takes that way.
     """
     return tuple(_nearest_values(wanted, nominal, domain))
 
@@ -134,7 +137,7 @@ def _nearest_values(wanted: Command, nominal: Conditions, domain: Domain) -> Ite
         dimension = domain.dimensions.get(key)
         ends = dimension.extremes if dimension else [nominal.own.get(key, 0.0)]
         this_way, other_way = np.clip([value, -value], min(ends), max(ends)).tolist()
-        is_too_little = value != 0 and abs(this_way) < LEAST_COMMAND <= abs(other_way)
+        is_too_little = value != 0 and abs(this_way) < min(FIRM_COMMAND, abs(other_way))
         yield other_way if is_too_little else this_way
 
 
