@@ -254,6 +254,17 @@ def test_wheels_clips_and_held_joints_of_an_isaac_lab_task():
     assert (seen["joints"], seen["scale"]) == (JOINTS, [1, 1, 1, 0])
 
 
+def test_a_joint_that_the_training_lacked_is_held_by_gains_that_stay_calm():
+    robot = Path("parts/robot.xml")
+    light = robot.read_text("utf-8").replace('hüfte" range', 'hüfte" armature="0" range')
+    robot.write_text(light.replace('size=".02"', 'size=".002"'), "utf-8")
+    isaac_lab(joint_names_expr=["front.*", "rear .*"], class_type="m:DCMotor")
+    text = draft()
+    table = tomllib.loads(text)["robot"]
+    assert table["pd"] == "explicit" and "(DCMotor) are drafted as plain PD" in text
+    assert 0 < table["kd"][LEGS[3]] < 0.02 and "kd" in guessed(text)
+
+
 def test_rl_sars_wheels_clips_and_history_by_ages():
     history = {"observations_history": [0, 3], "observations_history_priority": "time"}
     rl_sar(wheel_indices=[3], clip_actions_lower=[-1, -2, -3, -4], **history)
@@ -385,6 +396,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
         (lambda: deploy(default_joint_pos=[0, 0]), "has 2 values, and needs 4"),
         (lambda: deploy(joint_ids_map=[0, 1, 2, 2]), "each motor once"),
         (lambda: deploy(joint_ids_map=[0, 1, 2, 3, 4]), "needs 5 motors"),
+        (lambda: deploy(observations={name: {} for name in "abcdef"}), "order is lost"),
         (lambda: deploy(damping=[-1] * 4), "0 or more"),
         (lambda: metadata(joint_names="knee"), "'knee', which the model scene.xml lacks"),
         (lambda: metadata(action_scale="1,nan,1,1"), "must be a number"),

@@ -2,8 +2,8 @@
 
 `model` sets the MuJoCo model up, `observation` and `oracles` read its `state`, and `env` makes a
 Gymnasium environment of them. `lanes` does that for many episodes at once. `diagnosis` catches a
-wrong description, and `template` drafts one. They import MuJoCo, so they are imported only once a
-campaign has a robot.
+wrong description. `template` drafts one from `exports` and `guesses`. They import MuJoCo, so they
+are imported only once a campaign has a robot.
 """
 
 import math

@@ -19,7 +19,7 @@ from prt_ray.subjects.robot.state import RobotState
 
 USUAL_STEP_S = 0.02
 USUAL_COMMANDS = {"command_x": [-1, 1], "command_y": [-0.5, 0.5], "command_yaw": [-1, 1]}
-DRIVING_GAINS, HOLDING_GAINS = {"kp": 100, "kd": 2}, {"kp": 40, "kd": 2}
+DRIVING_GAINS, HOLDING_GAINS = {"kp": 100.0, "kd": 2.0}, {"kp": 40.0, "kd": 2.0}
 _SUNK_M = 0.02
 """A robot that starts deeper than this in the floor would be thrown out of it."""
 _FAR_M = 100.0
@@ -67,15 +67,23 @@ def _add_gains(export: Export, skeleton: Skeleton) -> None:
         export.by_joint["action_scale"].setdefault(joint, scale)
     if has_servos and not export.by_joint["kp"]:
         return
-    for joint in skeleton.driven:
-        for key in ("kp", "kd"):
-            if joint in export.joints:
-                gain = guess(
-                    DRIVING_GAINS[key], "the torque is kp × (target − angle) − kd × velocity"
-                )
-            else:
-                gain = guess(HOLDING_GAINS[key], "to hold a joint that the policy does not drive")
-            export.by_joint[key].setdefault(joint, gain)
+    for joint, dof in zip(skeleton.driven, robot.joints.velocities, strict=True):
+        if joint in export.joints:
+            gains, reason = DRIVING_GAINS, "the torque is kp × (target − angle) − kd × velocity"
+        else:
+            gains = _holding_gains(export, inertia=1 / robot.model.dof_invweight0[dof])
+            reason = "to hold a joint that the policy does not drive"
+        for key, gain in gains.items():
+            export.by_joint[key].setdefault(joint, guess(gain, reason))
+
+
+def _holding_gains(export: Export, inertia: float) -> dict[str, float]:
+    """Explicit PD goes unstable once kd × timestep is twice the inertia, so it stays at half."""
+    if "pd" in export.robot and export.robot["pd"].value == "implicit":
+        return HOLDING_GAINS
+    calm_kd = inertia / export.robot["timestep"].value / 2
+    share = min(calm_kd / HOLDING_GAINS["kd"], 1)
+    return {key: float(f"{share * gain:.2g}") for key, gain in HOLDING_GAINS.items()}
 
 
 def standing_height(robot: RobotModel) -> float | None:

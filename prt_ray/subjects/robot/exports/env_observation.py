@@ -25,9 +25,9 @@ def read(export: Export, file: Node, order: list[str], skeleton: Skeleton) -> No
             export.warnings.append(
                 f"The policy's input is not one flat row ({group[option].source})."
             )
-    tables = [term for _, term in (group.get("terms") or group).items() if term.get("func")]
+    table = group.get("terms") or group
     entries, shapes = [], set()
-    for term in tables:
+    for term in [term for _, term in table.items() if term.get("func")]:
         entry = _entry(term, file, order, export.joints, skeleton)
         history = group.get("history_length") or term.get("history_length")
         keys = terms.processing(term.get("clip"), term.get("scale"), history)
@@ -39,7 +39,7 @@ def read(export: Export, file: Node, order: list[str], skeleton: Skeleton) -> No
             shapes.add(noise[0])
             keys["noise"] = noise[1]
         entries.append(entry._replace(value=entry.value | keys))
-    export.observation = Value(entries, group.source)
+    export.observation = terms.in_order(entries, table)
     if shapes == {"uniform"}:
         export.robot["noise_shape"] = Value("uniform", group.source)
 

@@ -11,8 +11,9 @@ from prt_ray.subjects.robot.exports.export import Export, Value, guess
 from prt_ray.subjects.robot.exports.policy import Policy
 from prt_ray.subjects.robot.exports.skeleton import Skeleton
 from prt_ray.subjects.robot.patterns import quickly
+from prt_ray.text import listed
 
-_PLAIN_ACTUATORS = ("ImplicitActuator", "IdealPDActuator", "")
+_PLAIN_ACTUATORS = {"ImplicitActuator", "IdealPDActuator", ""}
 _LIMITS = {
     "implicit": ("effort_limit_sim", "effort_limit"),
     "explicit": ("effort_limit", "effort_limit_sim"),
@@ -80,9 +81,17 @@ def _actuators(export: Export, robot: Node, skeleton: Skeleton) -> list[str]:
     present = skeleton.driven
     if motors := robot.get("joint_sdk_names"):
         present = [own for name in motors if name and (own := skeleton.find(name.text()))]
-    covered = {name for group in groups for name in _group(export, group, present, skeleton)}
-    if not covered:
+    members = [_group(export, group, present, skeleton) for group in groups]
+    if not (covered := set().union(*members)):
         raise skeleton.misfit(table, "matches no joint")
+    idle = [group for group, joints in zip(groups, members, strict=True) if not joints]
+    if absent := [pattern for group in idle for pattern in _patterns(group).texts()]:
+        export.warnings.append(f"The training had joints that the model lacks: {listed(absent)}.")
+    if classes := sorted(set(map(_class_name, groups)) - _PLAIN_ACTUATORS):
+        export.warnings.append(
+            f"The training's actuators ({listed(classes)}) are drafted as plain PD, without any "
+            "delay, torque-speed curve or network of theirs."
+        )
     kinds = set(map(_pd, groups))
     export.robot["pd"] = Value(min(kinds), table.source)
     if len(kinds) > 1:
@@ -92,10 +101,8 @@ def _actuators(export: Export, robot: Node, skeleton: Skeleton) -> list[str]:
 
 def _group(export: Export, group: Node, present: list[str], skeleton: Skeleton) -> list[str]:
     """Read one group's gains, limits and armature, and return its joints."""
-    patterns = group.get("joint_names_expr", "target_names_expr")
-    joints = [name for each in patterns.texts() for name in skeleton.matched(each, present)]
-    if not joints:
-        export.warnings.append(f"No joint of the model matches {patterns.source}.")
+    patterns = _patterns(group).texts()
+    joints = [name for pattern in patterns for name in skeleton.matched(pattern, present)]
     for key, given in (
         ("kp", group.get("stiffness")),
         ("kd", group.get("damping")),
@@ -104,12 +111,11 @@ def _group(export: Export, group: Node, present: list[str], skeleton: Skeleton) 
     ):
         values = _by_joint(given, joints, skeleton)
         export.give(key, values, values.values(), given.source)
-    if (kind := _class_name(group)) not in _PLAIN_ACTUATORS:
-        export.warnings.append(
-            f"Actuators of the class {kind} are drafted as plain PD, without any delay, "
-            "torque-speed curve or network of theirs."
-        )
     return joints
+
+
+def _patterns(group: Node) -> Node:
+    return group.get("joint_names_expr", "target_names_expr")
 
 
 def _pd(group: Node) -> str:

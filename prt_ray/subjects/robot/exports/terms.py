@@ -21,6 +21,7 @@ BY_FUNCTION: dict[str, Entry] = {
     "joint_vel_rel": {"term": "joint_velocities"},
     "last_action": {"term": "last_action"},
 }
+_MOST_SORTED_BY_CHANCE = 5
 STANDING_SPEED = 0.1
 """The command under which the clock of Unitree's mjlab tasks stops."""
 
@@ -28,6 +29,17 @@ STANDING_SPEED = 0.1
 def unknown(name: str, source: str) -> Value:
     """An entry that `launch` refuses until the user has replaced it."""
     return guess({"unknown": name}, f"not built in, so give a function for it ({source})")
+
+
+def in_order(entries: list[Value], table: Node) -> Value:
+    """The observation of a table of terms, whose order is the only record of theirs."""
+    labels = [label for label, term in table.items() if isinstance(term.value, dict)]
+    if len(labels) > _MOST_SORTED_BY_CHANCE and labels == sorted(labels):
+        raise table.error(
+            "has its terms in alphabetical order, so a program has sorted the file's keys and the "
+            "training's order is lost"
+        )
+    return Value(entries, table.source)
 
 
 def clock(period: float, stops: bool) -> Entry:

@@ -124,7 +124,7 @@ def _observation(export: Export, group: Node, joints: list[str], policy: Policy)
         if len(lengths) != 1:
             raise whole.error("needs the same history_length for all terms")
         export.robot["history"] = Value(lengths.pop(), whole.source)
-    export.observation = Value(entries, group.source)
+    export.observation = terms.in_order(entries, group)
 
 
 def _entry(name: str, term: Node, joints: list[str], driven: list[str], policy: Policy) -> Value:
