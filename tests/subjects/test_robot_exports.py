@@ -381,8 +381,9 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
 @pytest.mark.parametrize(
     ("export", "message"),
     [
+        (lambda: Path(POLICY).unlink(), r"does not exist\. Check the path\.$"),
         (as_text(""), "one table"),
-        (as_text("a: [1, 2"), "line 2, is not valid YAML"),
+        (as_text("a: [1, 2"), "as YAML at line 2"),
         (as_text("\0\1\2\3 binary stuff"), "not text"),
         (as_text(BOMB), "over 200,000 values"),
         (as_text("a: &a [*a]"), "before its value is complete"),

@@ -13,7 +13,7 @@ from prt_ray.errors import BadInput
 from prt_ray.subjects.robot.exports import document, env_yaml, leapp, metadata, rl_sar, unitree
 from prt_ray.subjects.robot.exports.document import Node
 from prt_ray.subjects.robot.exports.export import Export
-from prt_ray.subjects.robot.exports.policy import Policy
+from prt_ray.subjects.robot.exports.policy import BadPolicy, Policy
 from prt_ray.subjects.robot.exports.skeleton import Skeleton
 
 NO_EXPORT = "none"
@@ -51,6 +51,8 @@ def read(policy: Policy, skeleton: Skeleton, chosen: str | None = None) -> Expor
     for format in FORMATS:
         try:
             found += filter(None, [_read_beside(policy, skeleton, format)])
+        except BadPolicy:
+            raise
         except BadInput as error:
             if not found:
                 raise BadInput(f"{error} {_WITHOUT_IT}") from None

@@ -126,7 +126,9 @@ def load(path: Path) -> Node:
         documents = [builder.build(next(events)) for e in events if _starts_document(e)]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise BadInput(f"{path}, line {line}, is not valid YAML: {error.problem}. {_FIX}") from None
+        raise BadInput(
+            f"{path} cannot be read as YAML at line {line}: {error.problem}. {_FIX}"
+        ) from None
     except yaml.YAMLError:
         raise BadInput(f"{path} holds characters that are not text. {_FIX}") from None
     documents = [document for document in documents if document is not None]

@@ -9,8 +9,13 @@ from typing import Any
 
 from prt_ray import agents
 from prt_ray.agents.errors import NeedsTrust, reading
+from prt_ray.errors import BadInput
 
 log = logging.getLogger(__name__)
+
+
+class BadPolicy(BadInput):
+    """The policy's own file is at fault, and no export."""
 
 
 class Policy:
@@ -33,12 +38,16 @@ class Policy:
     @cached_property
     def onnx(self) -> Any:
         """Its ModelProto, or None if it has another format."""
-        if self.is_function or not (data := agents.gather(self.path, None).get("model.onnx")):
-            return None
-        import onnx
+        try:
+            files = {} if self.is_function else agents.gather(self.path, None)
+            if "model.onnx" not in files:
+                return None
+            import onnx
 
-        with reading(f"The ONNX file {self.path}", "Copy or export it again."):
-            return onnx.load_model_from_string(data)
+            with reading(f"The ONNX file {self.path}", "Copy or export it again."):
+                return onnx.load_model_from_string(files["model.onnx"])
+        except BadInput as error:
+            raise BadPolicy(str(error)) from None
 
     @cached_property
     def metadata(self) -> dict[str, str]:
