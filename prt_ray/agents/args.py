@@ -19,6 +19,7 @@ class AgentArgs(Settings):
     layers: _Names | None = None
     squash: bool | None = None
     rescale: bool | None = None
+    gaussian: bool | None = None
     batch_axis: bool | None = None
     output: str | None = None
     inputs: _Names | None = None

@@ -3,7 +3,7 @@
 import copy
 import logging
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import gymnasium as gym
@@ -25,6 +25,10 @@ EXPORT_DETERMINISTIC = (
     "so the same case would not give the same result twice. Export the deterministic action: "
     "with SB3, a module whose forward returns `policy(observation, deterministic=True)`."
 )
+_MAY_BE_GAUSSIAN = (
+    " If the outputs are the actions' means and then their log deviations, add "
+    "`--set agent_args.gaussian=true` to play the means."
+)
 TRIALS = 128
 """Enough that two choices among a few actions do not agree by chance."""
 
@@ -32,7 +36,7 @@ TRIALS = 128
 class ExportedAgent(SavedAgent):
     """A network from an observation to an action, or to a score for each discrete action."""
 
-    takes: ClassVar[set[str]] = {"rescale"}
+    takes: ClassVar[set[str]] = {"rescale", "gaussian"}
 
     _ends_in_tanh = False
     _expects = "others"
@@ -44,6 +48,11 @@ class ExportedAgent(SavedAgent):
     _has_axis = True
     _axis_was_wrong = False
     """Whether a batch axis lets the network run, but gives other actions."""
+
+    def __init__(self, files: Mapping[str, bytes], trust: bool, behave_as: str | None) -> None:
+        super().__init__(files, trust, behave_as)
+        self._is_gaussian = bool(self._args.gaussian)
+        """Whether an output twice as long as the action is its means, and then its deviations."""
 
     @abstractmethod
     def _network(self) -> Network:
@@ -91,7 +100,9 @@ class ExportedAgent(SavedAgent):
             output = output if self._has_axis else self._network()(blank)
         if not self._gives_actions(output):
             expected = f"the network's {output.size} outputs of type {output.dtype}"
-            raise misfit("actions", expected, describe_space(actions), env)
+            is_double = isinstance(actions, spaces.Box) and output.size == 2 * actions.low.size
+            hint = _MAY_BE_GAUSSIAN if is_double else ""
+            raise misfit("actions", expected, describe_space(actions), env, hint)
         if self._ends_in_tanh and self._args.rescale is None and self._differs_if_rescaled():
             self.note(
                 f"The network ends in tanh, so its actions stay within -1 and 1, but the "
@@ -194,6 +205,8 @@ class ExportedAgent(SavedAgent):
         assert space is not None, "`check` comes before the first action"
         shape = (rows, *(space.shape or ()))
         if isinstance(space, spaces.Box):
+            if self._is_gaussian and size == 2 * space.low.size:
+                outputs = outputs[:, : size // 2]
             if self._args.rescale and (box := self._bounds):
                 # SB3's own arithmetic, so that the bits are its own too.
                 unit = outputs.reshape(shape).clip(-1, 1)

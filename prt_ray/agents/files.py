@@ -9,11 +9,13 @@ from prt_ray import limits
 from prt_ray.agents import archives
 from prt_ray.agents.companions import companions
 from prt_ray.agents.errors import reading
-from prt_ray.agents.formats import SB3, foreign, format_of
+from prt_ray.agents.formats import RLLIB, SB3, foreign, format_of
+from prt_ray.agents.formats.rllib import checkpoint as rllib_checkpoint
+from prt_ray.agents.formats.rllib import folder as rllib
 from prt_ray.agents.formats.sb3.checkpoint import Checkpoint
 from prt_ray.agents.formats.signature import Signature
 from prt_ray.agents.normaliser import NORMALISER
-from prt_ray.agents.record import Record, best_record
+from prt_ray.agents.record import Record, Summary, best_record
 from prt_ray.agents.zoo import CONFIG
 from prt_ray.errors import BadInput, did_you_mean
 from prt_ray.text import listed
@@ -58,6 +60,10 @@ def gather(
                 # If only the model was packed, its config and normaliser lie beside the archive.
                 if len(_files_in(folder, "**/")) > 1:
                     place = model
+            if rllib.is_checkpoint(model):
+                data, own, normaliser = rllib.read(model)
+                beside = companions(place, None, vecnormalize or normaliser, agent_args or {})
+                return {RLLIB.file: data} | own | beside
             name, data = _read_model(model)
             checkpoint = Checkpoint(data, f"The agent {model}") if name == SB3_MODEL else None
             return {name: data} | companions(place, checkpoint, vecnormalize, agent_args or {})
@@ -65,8 +71,10 @@ def gather(
             raise BadInput(str(error).replace(str(folder), str(outermost))) from None
 
 
-def recorded(path: Path, files: Mapping[str, bytes]) -> Record | None:
+def recorded(path: Path, files: Mapping[str, bytes]) -> Record | Summary | None:
     """What the agent at `path` scored in training, if it says. `files` are from `gather`."""
+    if RLLIB.file in files:
+        return rllib_checkpoint.Checkpoint(files[RLLIB.file]).record
     if SB3_MODEL not in files:
         return None
     return best_record(Checkpoint(files[SB3_MODEL]), _find_model(path.expanduser()).parent)
@@ -102,6 +110,8 @@ def _is_unzipped(folder: Path) -> bool:
 
 def _find_model(path: Path, choose: str = "Name one.") -> Path:
     if path.is_file():
+        if _marks_rllib(path):
+            return rllib.enclosing(path.parent)
         return path.parent if path.name == "policy.pth" and _is_unzipped(path.parent) else path
     # In the Zoo's layout, `Name` is both the zip's stem and the folder of its normaliser.
     with_suffix = Path(f"{path}.zip")
@@ -111,9 +121,9 @@ def _find_model(path: Path, choose: str = "Name one.") -> Path:
     if with_suffix.is_file() and not any(map(_is_sb3_or_onnx, levels[0])):
         return with_suffix
     # An SB3 zip or ONNX file wins over the exports, weights and archives that lie around it.
-    searches = (_is_sb3_or_onnx, _is_part_of_unzipped, _has_format, _is_packed)
+    searches = (_is_sb3_or_onnx, _is_part_of_unzipped, _has_format, _marks_rllib, _is_packed)
     found = (list(filter(is_model, files)) for is_model in searches for files in levels)
-    models = [_find_model(model) for model in next(filter(None, found), [])]
+    models = list(dict.fromkeys(map(_find_model, next(filter(None, found), []))))
     # The Zoo's final model has a folder of the same name; the others are snapshots on the way.
     models = [model for model in models if (model.with_suffix("") / CONFIG).is_file()] or models
     if len(models) > 1:
@@ -125,8 +135,8 @@ def _find_model(path: Path, choose: str = "Name one.") -> Path:
         if words := foreign.explain(Signature.of(file)):
             raise BadInput(f"The agent {file} is {words}")
     raise BadInput(
-        f"The folder {path} holds no SB3 zip, ONNX file, TorchScript or state_dict. "
-        "Give the agent's path."
+        f"The folder {path} holds no SB3 zip, RLlib checkpoint, ONNX file, TorchScript or "
+        "state_dict. Give the agent's path."
     )
 
 
@@ -145,6 +155,10 @@ def _is_sb3_or_onnx(path: Path) -> bool:
 
 def _is_part_of_unzipped(path: Path) -> bool:
     return path.name == "policy.pth" and _is_unzipped(path.parent)
+
+
+def _marks_rllib(path: Path) -> bool:
+    return path.name in rllib.OWN_FILES and rllib.is_checkpoint(path.parent)
 
 
 def _has_format(path: Path) -> bool:

@@ -1,8 +1,10 @@
 """The observation statistics of an agent's training, applied with the same arithmetic."""
 
+import base64
 import io
 import json
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from prt_ray import limits
 from prt_ray.agents import pickles
 from prt_ray.agents.archives import open_zip
 from prt_ray.agents.args import AgentArgs
@@ -21,6 +24,7 @@ from prt_ray.errors import BadInput
 NORMALISER = "vecnormalize.pkl"
 
 _EPSILON = 1e-8  # The default of both SB3 and Gymnasium.
+_RLLIB_EPSILON = 1e-6
 # Running statistics start from a variance of 1 with a weight of 1e-4, which leaves a trace in an
 # input that never varies. ARS merges its workers' statistics, and so leaves more.
 _PRIOR_TRACE, _LEAST_TRACE = 2e-4, 1e-7
@@ -130,7 +134,7 @@ class Normaliser:
 def read_normaliser(
     data: bytes, args: AgentArgs | None = None, what: str = "The normaliser"
 ) -> Normaliser | None:
-    """A saved VecNormalize, or bare statistics. None if it normalised only rewards."""
+    """A VecNormalize, a MeanStdFilter or bare statistics. None if it normalised only rewards."""
     fix = (
         "Give a whole file, as written by `VecNormalize.save`, or else the `mean` and `var` in a "
         "pickle, .npz or JSON file."
@@ -139,6 +143,8 @@ def read_normaliser(
         state = _read_fields(data)
         if "norm_obs" in state:
             return _of_vecnormalize(state) if state["norm_obs"] else None
+        if None in state:  # RLlib keeps a filter for each agent, and a lone one has no name.
+            return _of_mean_std_filter(state[None])
         if {"mean", "var"} <= state.keys():
             return _of_statistics(state, args or AgentArgs())
         raise ValueError("it holds neither a VecNormalize nor a `mean` and a `var`")
@@ -170,6 +176,33 @@ def _of_vecnormalize(state: dict[str, Any]) -> Normaliser:
             "Save the training environment's VecNormalize after `learn`, not a new one."
         )
     return Normaliser(scales, note, is_vecnormalize=True)
+
+
+def _of_mean_std_filter(state: dict[str, Any]) -> Normaliser:
+    """RLlib's filter, frozen. It adds epsilon to the deviation, which it rounds to float32."""
+    if len(state["running_stats"]) != 1:
+        raise ValueError("it normalises each part of the observation by itself")
+    (moments,) = state["running_stats"]
+    count, mean = moments["num_pushes"], _serialised_array(moments["mean_array"])
+    if count < 2:
+        raise ValueError("it has seen no observations")
+    if "sum_sq_diff_array" in moments:
+        variance = (_serialised_array(moments["sum_sq_diff_array"]) / (count - 1)).astype("f4")
+    else:  # Earlier releases keep the same sum under another name, and do not round.
+        variance = _serialised_array(moments["std_array"]) / (count - 1)
+    deviation = np.sqrt(np.maximum(0, variance)) + _RLLIB_EPSILON
+    scale = Scale(
+        mean if state["de_mean_to_zero"] else np.zeros_like(mean),
+        deviation if state["de_std_to_one"] else np.ones_like(mean),
+        state["clip_by_value"] or math.inf,
+        is_constant=variance == 0 if state["de_mean_to_zero"] else None,
+    )
+    return Normaliser({None: scale})
+
+
+def _serialised_array(text: str) -> np.ndarray:
+    unpacked = zlib.decompressobj().decompress(base64.b64decode(text), limits.CHECKPOINT_BYTES)
+    return np.load(io.BytesIO(unpacked), allow_pickle=False)
 
 
 def _of_statistics(moments: dict[str, Any], args: AgentArgs) -> Normaliser:

@@ -63,6 +63,19 @@ def as_dict(value: Any) -> dict[Any, Any]:
     return dict(*value.args) | value.entries if isinstance(value, Inert) else dict(value)
 
 
+def as_plain(value: Any, depth: int = 8) -> Any:
+    """Pickled settings as lists, dicts, numbers and text. It raises ValueError for all else."""
+    if not depth:
+        raise ValueError("the settings are nested too deeply")
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, list | tuple):
+        return [as_plain(item, depth - 1) for item in value]
+    if isinstance(value, dict):
+        return {str(key): as_plain(item, depth - 1) for key, item in value.items()}
+    return as_array(value).tolist()
+
+
 def as_array(value: Any) -> np.ndarray:
     """A pickled number or numeric array, of NumPy 1 or 2."""
     match type(value).__name__:

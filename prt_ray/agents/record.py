@@ -42,6 +42,27 @@ class Record:
         return TrainedReturn(self.mean, error, self.source, steps, horizon)
 
 
+@dataclass(frozen=True)
+class Summary:
+    """Episodes of which the files keep only the mean and the extremes."""
+
+    episodes: int
+    mean: float
+    lowest: float
+    highest: float
+    steps: float
+    longest: int
+
+    def trained_return(self, usual_limit: int | None) -> TrainedReturn:
+        """`usual_limit` is the horizon to assume where the lengths do not show one."""
+        # The largest variance that values between these extremes can have (Bhatia and Davis).
+        variance = max(0.0, (self.highest - self.mean) * (self.mean - self.lowest))
+        shows_limit = self.steps == self.longest
+        horizon = self.longest if shows_limit else usual_limit and max(self.longest, usual_limit)
+        error, source = math.sqrt(variance / self.episodes), f"its last {self.episodes:,} episodes"
+        return TrainedReturn(self.mean, error, source, self.steps, horizon)
+
+
 def best_record(checkpoint: Checkpoint, folder: Path) -> Record | None:
     """The last episodes of training, or an evaluation in `folder`, whichever scored more.
 

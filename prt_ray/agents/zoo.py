@@ -37,7 +37,7 @@ _KNOWN_WRAPPERS: dict[str, Callable[..., gym.Env]] = {
 }
 # They leave the agent's observations and actions alone. Returns are taken inside all wrappers,
 # and `predict` transposes images itself.
-_WITHOUT_EFFECT = {
+WITHOUT_EFFECT = {
     *("Monitor", "VecMonitor", "VecCheckNan", "RecordEpisodeStatistics", "VecTransposeImage"),
     *("NormalizeReward", "ClipReward", "DelayedRewardWrapper"),
 }
@@ -167,7 +167,7 @@ def _library_name(path: str) -> str | None:
 
 def _wrapper(path: str, arguments: dict[str, Any], trust: bool) -> Wrapper | None:
     name = _library_name(path)
-    if name in _WITHOUT_EFFECT:
+    if name in WITHOUT_EFFECT:
         return None
     if name in _KNOWN_WRAPPERS:
         return partial(_apply, path, _KNOWN_WRAPPERS[name], arguments)
@@ -188,7 +188,7 @@ def _wrapper(path: str, arguments: dict[str, Any], trust: bool) -> Wrapper | Non
 
 def _vec_wrapper(path: str, arguments: dict[str, Any]) -> Wrapper | None:
     name = _library_name(path)
-    if name in _WITHOUT_EFFECT:
+    if name in WITHOUT_EFFECT:
         return None
     if name == "VecFrameStack":
         return _stack(**arguments)

@@ -1,4 +1,4 @@
-"""Plain MLPs as CleanRL, rsl_rl and skrl save them, and one network in all four formats."""
+"""Plain MLPs as trainers save them, and one network in all four formats."""
 
 import argparse
 import pickle
@@ -117,6 +117,34 @@ def skrl():
     return saved | {"value_preprocessor": scaler}, args, UNBOUNDED, act
 
 
+def dsac(head="policy", outputs=4):
+    """Its head gives the means and then the log deviations, unless those have their own network."""
+    actor, low, high = mlp(nn.GELU, outputs), torch.tensor(TORQUES.low), torch.tensor(TORQUES.high)
+    saved = {"log_alpha": torch.ones(())}
+    for name in ("q1", "q2", "q1_target", "q2_target"):
+        saved |= under(f"{name}.q", mlp(nn.GELU))
+    for name, network in (("policy_target", mlp(nn.GELU, outputs)), ("policy", actor)):
+        saved |= {f"{name}.act_high_lim": high, f"{name}.act_low_lim": low}
+        saved |= under(f"{name}.{head}", network)
+        saved |= under(f"{name}.log_std", mlp(nn.GELU)) if head == "mean" else {}
+
+    def act(seen):
+        return (high - low) / 2 * actor(seen)[:, :2].tanh() + (high + low) / 2
+
+    return saved, {"activation": "gelu"} | RAW, TORQUES, act
+
+
+def means_and_deviations():
+    actor, args = mlp(nn.Tanh, 4), {"activation": "tanh", "squash": False, "gaussian": True}
+    return actor.state_dict(), args | RAW, UNBOUNDED, lambda seen: actor(seen)[:, :2]
+
+
+def dqn_with_layers_named_like_critics():
+    values = mlp(nn.ReLU, 3)
+    saved = under("q1", values[0]) | under("q2", values[2]) | under("q3", values[4])
+    return saved, {"activation": "relu"} | RAW, CHOICE, lambda seen: values(seen).argmax(1)
+
+
 def sorted_as_text():
     actor = mlp(nn.SiLU, hidden=[7] * 6)
     args = {"activation": "swish", "squash": False} | RAW
@@ -133,7 +161,9 @@ def chosen_layers():
 LAYOUTS = {
     **{make.__name__: make for make in (cleanrl_ppo, cleanrl_dqn, cleanrl_td3, skrl)},
     **{f"rsl_rl {n}": lambda n=n: rsl_rl(n) for n in (2, 3, 4)},
-    **{make.__name__: make for make in (sorted_as_text, chosen_layers)},
+    **{make.__name__: make for make in (sorted_as_text, chosen_layers, dsac)},
+    **{make.__name__: make for make in (means_and_deviations, dqn_with_layers_named_like_critics)},
+    "dsac with separate deviations": lambda: dsac("mean", 2),
 }
 
 
@@ -196,6 +226,7 @@ def test_the_statistics_of_gymnasiums_wrapper_give_its_observations(name, tmp_pa
         (lambda: mlp(nn.Tanh).state_dict(), {"activation": "than"}, "Did you mean 'tanh'"),
         (lambda: mlp(nn.Tanh).state_dict(), {"activaton": "tanh"}, "Did you mean 'activation'"),
         (lambda: mlp(nn.Tanh).state_dict(), {"layers": ["9"]}, "no layer '9'"),
+        (lambda: mlp(nn.Tanh, 4).state_dict(), {}, "log deviations.*agent_args.gaussian=true"),
         (lambda: cleanrl_td3()[0], {}, "Remove agent_args.squash"),
     ],
 )

@@ -44,8 +44,10 @@ class Format:
 
 
 SB3 = Format("model.zip", "sb3.agent:SB3Agent", lambda file: file.holds("data", "policy.pth"))
+RLLIB = Format("model.rllib", "rllib.agent:RLlibAgent", lambda file: file.holds("rllib_module.pkl"))
 FORMATS = [
     SB3,
+    RLLIB,
     Format(
         "model.onnx",
         "onnx:OnnxAgent",

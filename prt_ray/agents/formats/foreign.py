@@ -43,7 +43,10 @@ _FOREIGN: list[tuple[Callable[[Signature], object], str]] = [
         "a program of `torch.export`. Give `torch.export.load(path)` to `torch.onnx.export`, and "
         "use the ONNX file.",
     ),
-    (lambda file: _RLLIB.fullmatch(file.path.name), f"part of an RLlib checkpoint. {WAY_IN}"),
+    (
+        lambda file: _RLLIB.fullmatch(file.path.name),
+        "only a part of an RLlib checkpoint. Give the whole folder that `algorithm.save` wrote.",
+    ),
     (
         lambda file: (
             file.holds("model.weights.h5")

@@ -39,6 +39,7 @@ class OnnxAgent(ExportedAgent):
     kind = "ONNX network"
     takes: ClassVar[set[str]] = {
         "rescale",
+        "gaussian",
         "batch_axis",
         "output",
         "inputs",

@@ -1,4 +1,4 @@
-"""A plain MLP in a PyTorch state_dict, as CleanRL, rsl_rl and skrl save it.
+"""A plain MLP in a PyTorch state_dict, as CleanRL, rsl_rl, skrl and DSAC-T save it.
 
 The file holds only tensors, so the user's `agent_args` say what lies between the layers.
 """
@@ -23,22 +23,25 @@ from prt_ray.agents.exported import ExportedAgent, Network
 from prt_ray.agents.lanes import BatchPolicy
 from prt_ray.agents.normaliser import Normaliser, Scale
 from prt_ray.agents.spaces import action_bounds
-from prt_ray.agents.weights import Weights, plain_name, read_tensors, require_sound
+from prt_ray.agents.weights import (
+    Weights,
+    activation,
+    linear,
+    plain_name,
+    read_tensors,
+    require_sound,
+)
 from prt_ray.errors import BadInput, did_you_mean
 from prt_ray.text import listed
 
-_ACTIVATIONS = {
-    layer.__name__.lower(): layer
-    for layer in (
-        *(nn.Tanh, nn.ReLU, nn.ELU, nn.SELU, nn.CELU, nn.GELU, nn.SiLU, nn.Mish, nn.LeakyReLU),
-        *(nn.Sigmoid, nn.Softplus, nn.Softsign, nn.Identity),
-    )
-}
-_SYNONYMS = {"swish": "silu", "lrelu": "leakyrelu"}
 _FOR_TRAINING = re.compile(
     r"(^|[._])(critics?\d*|value|vf|qf\d*|target|optimizers?|scheduler|teacher|privileged|rnd|infos"
     r"|log_?std|std(_param)?$)($|[._])"
 )
+# Beside an actor that is named as one, these are critics. Alone they may be a DQN's layers.
+_Q_NETWORK = re.compile(r"q\d*\.")
+_ACTOR = re.compile(r"(policy|actor|pi)\.")
+_RLLIB_HEAD = "pi.net.mlp."
 # Where rsl_rl and skrl keep the statistics of the actor's observations, the newest names first.
 _RSL_RL_MEAN = re.compile(r"(.*obs_norm\w*\.)_mean")
 _SKRL_MEANS = ("observation_preprocessor.running_mean", "state_preprocessor.running_mean")
@@ -48,7 +51,7 @@ _MOST_VALUES = 100_000
 
 
 class StateDictAgent(ExportedAgent):
-    takes: ClassVar[set[str]] = {"rescale", "activation", "layers", "squash"}
+    takes: ClassVar[set[str]] = {"rescale", "gaussian", "activation", "layers", "squash"}
 
     def __init__(
         self, model: bytes, files: Mapping[str, bytes], trust: bool, behave_as: str | None
@@ -60,8 +63,13 @@ class StateDictAgent(ExportedAgent):
             "The state_dict", "Save it again with `torch.save(policy.state_dict(), path)`."
         ):
             weights = _read_weights(model)
-            # CleanRL's off-policy actors keep how they stretch their tanh to the bounds.
-            stretch = [_take(weights, name) for name in ("action_scale", "action_bias")]
+            # Some actors keep how they stretch their tanh to the bounds: CleanRL's as a scale and a
+            # bias, and DSAC-T's as the bounds themselves.
+            scale, bias = (_take(weights, name) for name in ("action_scale", "action_bias"))
+            high, low = (_take(weights, name) for name in ("act_high_lim", "act_low_lim"))
+            self._is_dsac = False
+            if high is not None and low is not None:
+                self._is_dsac, scale, bias = True, (high - low) / 2, (high + low) / 2
             if own := _own_normaliser(weights, self._args):
                 if self._normaliser:
                     raise BadInput(
@@ -74,11 +82,14 @@ class StateDictAgent(ExportedAgent):
                     self._normaliser = own
             names = _layer_names(weights, self._args.layers)
             self._linears = _linears(weights, names)
-        self._stretch = [tensor for tensor in stretch if tensor is not None]
+        self._stretch = [tensor for tensor in (scale, bias) if tensor is not None]
+        self._is_rllibs = _RLLIB_HEAD in names[-1]
+        if self._args.gaussian is None:
+            self._is_gaussian = self._is_dsac or self._is_rllibs
         self._dtype = self._linears[0].weight.dtype
         self._input_shape = (self._linears[0].in_features,)
         self._expects = f"{self._input_shape[0]} values for the layer {names[0]}"
-        sizes = [*self._input_shape, *(linear.out_features for linear in self._linears)]
+        sizes = [*self._input_shape, *(layer.out_features for layer in self._linears)]
         self.kind = f"MLP of {'-'.join(map(str, sizes))} units"
 
     def check(self, env: gym.Env) -> None:
@@ -87,6 +98,12 @@ class StateDictAgent(ExportedAgent):
             raise BadInput(
                 "A state_dict does not say how its layers were used, and a guess would test "
                 f"another agent. {' '.join(missing)}"
+            )
+        if self._is_dsac and self._args.squash is None:
+            self.note(
+                "The state_dict holds the limits of its actions, so a tanh squashes them into "
+                "those, as in DSAC-T. If they were only clipped, add `--set "
+                "agent_args.squash=false`; `true` ends this note."
             )
         self._layers = self._build_layers()
         super().check(env)
@@ -107,9 +124,10 @@ class StateDictAgent(ExportedAgent):
                     "Say whether a tanh follows the last layer: `--set agent_args.squash=true` or "
                     "`false`."
                 )
-            if args.squash is not False and args.rescale is None and self._differs_if_rescaled():
+            may_be_unit = args.squash is not False or self._is_rllibs
+            if may_be_unit and args.rescale is None and self._differs_if_rescaled():
                 yield (
-                    f"With a tanh, say whether its result was rescaled to {self._bounds}: "
+                    f"Say whether its result was rescaled from ±1 to {self._bounds}: "
                     "`--set agent_args.rescale=true` or `false`."
                 )
         if not self._normaliser and self._config.normalises is not False:
@@ -119,21 +137,22 @@ class StateDictAgent(ExportedAgent):
             )
 
     def _build_layers(self) -> list[Layer]:
-        given = self._args.activation or "identity"
-        name = re.sub(r"[\s_-]", "", given.lower())
-        if not (activation := _ACTIVATIONS.get(_SYNONYMS.get(name, name))):
-            raise BadInput(f"Unknown activation '{given}'. {did_you_mean(given, _ACTIVATIONS)}")
+        between = activation(self._args.activation or "identity")
         layers: list[Layer] = [self._linears[0]]
-        for linear in self._linears[1:]:
-            layers += [activation(), linear]
+        for layer in self._linears[1:]:
+            layers += [between(), layer]
+        if self._is_dsac and self._args.squash is False:
+            return layers  # Its plain Gaussian is only clipped to the bounds.
         if not self._stretch:
             return [*layers, torch.tanh] if self._args.squash else layers
         if self._args.squash is False or self._args.rescale is not None:
             raise BadInput(
-                "The state_dict holds action_scale and action_bias, which squash and rescale its "
-                "actions. Remove agent_args.squash and agent_args.rescale."
+                "The state_dict holds the scale of its actions, so it squashes and rescales them "
+                "itself. Remove agent_args.squash and agent_args.rescale."
             )
         scale, bias = self._stretch
+        if self._is_gaussian and self._linears[-1].out_features == 2 * scale.numel():
+            layers.append(lambda outputs: outputs[..., : scale.numel()].contiguous())
         return [*layers, torch.tanh, lambda unit: unit * scale + bias]
 
     def _network(self) -> Network:
@@ -187,7 +206,9 @@ def _read_weights(data: bytes) -> Weights:
 
 
 def _take(weights: Weights, last_part: str) -> torch.Tensor | None:
-    taken = [weights.pop(name) for name in list(weights) if name.split(".")[-1] == last_part]
+    """Removes the tensors of this name, and returns the actor's own before its target's."""
+    names = [name for name in weights if name.split(".")[-1] == last_part]
+    taken = [weights.pop(name) for name in sorted(names, key=lambda name: "target" in name)]
     return taken[0] if taken else None
 
 
@@ -229,6 +250,8 @@ def _layer_names(weights: Weights, chosen: list[str] | None) -> list[str]:
             names += inside
     else:
         names = [n for n in weights if not (_FOR_TRAINING.search(n) or _STATISTICS.fullmatch(n))]
+        if any(map(_ACTOR.match, names)):
+            names = [name for name in names if not _Q_NETWORK.match(name)]
         # A lone number, such as the best return so far, is no part of the network.
         names = [name for name in names if weights[name].ndim]
     for name in names:
@@ -267,19 +290,10 @@ def _linears(weights: Weights, names: list[str]) -> list[nn.Linear]:
         own = {part: f"{name}.{part}".removeprefix(".") for part in ("weight", "bias")}
         tensors = {part: weights[key] for part, key in own.items() if key in weights}
         require_sound({own[part]: tensor for part, tensor in tensors.items()})
-        outputs, inputs = tensors["weight"].shape
-        if linears and linears[-1].out_features != inputs:
+        if linears and linears[-1].out_features != tensors["weight"].shape[1]:
             raise BadInput(
                 f"The state_dict's layers do not form one chain: {listed(names)}. Name the actor's "
                 "own, in their order: `--set agent_args.layers=A,B`."
             )
-        linear = nn.Linear(inputs, outputs, "bias" in tensors, device="meta")
-        linear.load_state_dict({part: _widened(x) for part, x in tensors.items()}, assign=True)
-        linears.append(linear.requires_grad_(False))
+        linears.append(linear(tensors))
     return linears
-
-
-def _widened(tensor: torch.Tensor) -> torch.Tensor:
-    """A copy in at least float32, as `load_state_dict` would put it in an ordinary network."""
-    dtype = torch.promote_types(tensor.dtype, torch.float32)
-    return tensor.to(dtype, copy=True, memory_format=torch.contiguous_format)

@@ -1,0 +1,1 @@
+"""Checkpoints of RLlib's current API stack, read as data and played without RLlib."""
