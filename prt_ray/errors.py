@@ -1,4 +1,4 @@
-"""The two ways in which a command ends badly. Each message gives the cause and the fix."""
+"""The ways in which a command ends badly. Each message gives the cause and the fix."""
 
 import difflib
 import os
@@ -42,6 +42,17 @@ class RunAborted(RuntimeError):
     """
 
     can_resume = True
+
+
+class CheckFailed(AssertionError):
+    """The agent did not pass `check=True`. The command line exits with 1.
+
+    The message says what was found, and gives the command that replays a failure.
+
+    Example:
+        with pytest.raises(prt_ray.CheckFailed):
+            prt_ray.launch(env="CartPole-v1", agent=lambda observation: 0, check=True)
+    """
 
 
 class RunHopeless(RunAborted):

@@ -17,6 +17,8 @@ DIMENSIONS = 1_000
 CASES = 100_000_000
 LAG = 100_000
 STEPS = 1_000_000
+TRIAGE_BUDGET = 20_000
+"""The episodes that a triage may play, unless it is given another budget."""
 WIDEN = 1_000
 WORKERS = 10_000
 

@@ -11,7 +11,7 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # The folders whose tests start Ray most often.
-SLOWEST_FIRST = ["runtime", "workflows", "store", "triaging", "releases", "study"]
+SLOWEST_FIRST = ["runtime", "api", "workflows", "store", "triaging", "releases", "study"]
 
 
 def pytest_collection_modifyitems(items):

@@ -23,9 +23,9 @@ from prt_ray.workflows.control import Rounds
 PUZZLES = Path(__file__).with_name("puzzles.py")
 
 
-def stored_run(folder, subject, cases, given=None, facts=None, **settings):
+def stored_run(folder, subject, cases, given=None, facts=None, setup=None, **settings):
     """A finished run of `subject`, on the generator's cases or on the array `given`."""
-    setup = setup_of(subject, **{"agent": f"{TOYS}:agent", "cases": cases} | settings)
+    setup = setup or setup_of(subject, **{"agent": f"{TOYS}:agent", "cases": cases} | settings)
     source = (
         sources.generated(setup.campaign, setup.domain, setup.validity, sources.History())
         if given is None

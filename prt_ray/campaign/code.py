@@ -8,6 +8,7 @@ import linecache
 import sys
 import traceback
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,7 +19,11 @@ from prt_ray import scratch
 from prt_ray.errors import CODE_FOLDER_PREFIX, INCLUDE_ADVICE, BadInput, describe, did_you_mean
 
 PICKLE = "object"
-"""`object:subject` names a live object, such as a class from a notebook, kept as subject.pkl."""
+"""`object:subject` names a live object, such as a class from a notebook, kept as subject.pkl.
+
+In `object:Mine-v0`, the environment's id takes that place, and env.pkl holds its registration.
+"""
+PICKLES = ("subject.pkl", "agent.pkl", "generator.pkl", "env.pkl")
 _MESSENGERS = {"gymnasium", "numpy", "prt_ray", *sys.stdlib_module_names}
 """Libraries that report others' mistakes, so that their lines tell the user nothing."""
 
@@ -65,8 +70,7 @@ class Code:
         if not (where and name):
             raise BadInput(f"'{reference}' names no code. Write file.py:Name or module:Name.")
         if where == PICKLE:
-            self.activate()
-            return cloudpickle.loads(self._files[f"{name}.pkl"])
+            return self._unpickled(name)
         found: Any = self.module(where)
         for part in name.split("."):
             if not hasattr(found, part):
@@ -74,6 +78,11 @@ class Code:
                 raise BadInput(f"{where} has no '{part}'. {did_you_mean(part, public)}")
             found = getattr(found, part)
         return found
+
+    @cached_property
+    def env_spec(self) -> Any:
+        """The registration of the environment that was given as a live object."""
+        return self.resolve(f"{PICKLE}:env")
 
     def module(self, where: str) -> ModuleType:
         self.activate()
@@ -106,6 +115,16 @@ class Code:
                 source = linecache.getline(frame.f_code.co_filename, line).strip()[:120]
                 return f"{said} (raised in the module {module}, line {line}: {source})"
         return said
+
+    def _unpickled(self, name: str) -> Any:
+        self.activate()
+        try:
+            return cloudpickle.loads(self._files[f"{name}.pkl"])
+        except Exception as error:
+            raise BadInput(
+                f"The {name} that was given as a Python object cannot be loaded here: "
+                f"{describe(error)}. It needs the Python and the libraries that stored it."
+            ) from None
 
     def _import_file(self, file: str) -> ModuleType:
         # A name of its own, since the file may be called random.py.

@@ -22,6 +22,7 @@ from prt_ray.campaign.code import PICKLE
 from prt_ray.errors import BadInput
 
 ROOT_MARK = "//"
+_LIBRARIES = (sysconfig.get_path("stdlib"), Path(__file__).parents[1])
 
 
 def anchor_reference(reference: str, folder: Path) -> str:
@@ -57,10 +58,9 @@ def is_own_module(module: Any) -> bool:
 
 
 def _is_own(place: Path) -> bool:
-    libraries = (sysconfig.get_path("stdlib"), Path(__file__).parents[1])
     return place.is_absolute() and not (
         {"site-packages", "dist-packages"} & set(place.parts)
-        or any(place.is_relative_to(library) for library in libraries)
+        or any(place.is_relative_to(library) for library in _LIBRARIES)
     )
 
 

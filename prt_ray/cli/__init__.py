@@ -17,8 +17,8 @@ from prt_ray.cli import campaigns, cases, doctor, replay, report, settings, stud
 from prt_ray.cli.examples import examples
 from prt_ray.cli.repeats import NotingRepeats
 from prt_ray.cli.verbose import Verbose, with_verbose
-from prt_ray.cli.wrapping import fitted
-from prt_ray.errors import BadInput, RunAborted
+from prt_ray.display.wrapping import fitted
+from prt_ray.errors import BadInput, CheckFailed, RunAborted
 from prt_ray.text import printable
 
 ABOUT_SECRETS = (
@@ -105,6 +105,9 @@ def main() -> None:
         print(fitted(ABOUT_SECRETS, sys.stderr), file=sys.stderr)
     try:
         app(prog_name="prt-ray")
+    except CheckFailed as failure:
+        print(fitted(printable(str(failure)), sys.stderr), file=sys.stderr)
+        sys.exit(1)
     except (BadInput, RunAborted) as error:
         print(fitted(printable(f"Error: {error}"), sys.stderr), file=sys.stderr)
         sys.exit(2 if isinstance(error, BadInput) else 3)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from prt_ray import commands
 from prt_ray.cli import options as o
 from prt_ray.errors import BadInput, RunAborted
 
@@ -97,7 +96,7 @@ def status(
     as_json: o.Json = False,
 ) -> None:
     """Show how a run is doing, or how it ended."""
-    from prt_ray.cli.display import CampaignDisplay
+    from prt_ray.display.campaign import CampaignDisplay
     from prt_ray.store.run import RUNNING, Run
     from prt_ray.store.status import follow
 
@@ -135,19 +134,13 @@ def _conduct(
     check: bool,
     as_json: bool,
 ) -> None:
-    from prt_ray.cli import gate
-    from prt_ray.cli.display import CampaignDisplay
+    from prt_ray.display.campaign import CampaignDisplay
+    from prt_ray.display.terminal import warn
+    from prt_ray.reporting import gate
     from prt_ray.store.run import STOPPED
 
     with CampaignDisplay() as display:
-        try:
-            ended = run(display.show)
-        except RunAborted as error:
-            if not display.latest or not error.can_resume:
-                raise
-            command = commands.resume(display.latest.run, address)
-            raise RunAborted(f"{error}\nThen go on with: {command}") from None
-        display.announce(ended.notices)
+        ended = display.follow(run, address)
         if as_json:
             display.warn_if_suspect(ended)
     _print(ended, address, as_json, with_notices=False)
@@ -155,11 +148,13 @@ def _conduct(
         raise typer.Exit(130)
     if check:
         gate.check(ended, address)
+    elif unmet := gate.unmet_rate(ended):
+        warn(f"Warning: {unmet}")
 
 
 def _print(now: "Status", address: str | None, as_json: bool, with_notices: bool = True) -> None:
-    from prt_ray.cli.summary import next_steps, summary
-    from prt_ray.cli.terminal import say, warn
+    from prt_ray.display.summary import next_steps, summary
+    from prt_ray.display.terminal import say, warn
 
     if not as_json:
         say(summary(now, address, with_notices))

@@ -22,7 +22,8 @@ def generate(
     assignments: o.Assignments = None,
 ) -> None:
     """Write cases to a file, without playing them."""
-    from prt_ray.cli.terminal import Progress, say
+    from prt_ray.display.progress import Progress
+    from prt_ray.display.terminal import say
     from prt_ray.text import count
     from prt_ray.workflows import generate as workflow
     from prt_ray.workflows.plan import campaign_from
@@ -62,7 +63,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented campaign to start from, with a custom subject or for a robot."""
-    from prt_ray.cli.terminal import say
+    from prt_ray.display.terminal import say
 
     if bool(robot) != bool(agent):
         raise BadInput("Give both --robot MODEL.xml and --agent POLICY, or neither.")

@@ -6,7 +6,7 @@ from prt_ray.errors import RunAborted
 
 def doctor(address: o.Address = None) -> None:
     """Check this installation or a cluster, and say how to mend each problem."""
-    from prt_ray.cli.terminal import say
+    from prt_ray.display.terminal import say
     from prt_ray.text import count
     from prt_ray.workflows.doctor import PROBLEM, examine
 

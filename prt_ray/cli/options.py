@@ -78,7 +78,7 @@ Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 def overrides(assignments: list[str] | None, **flags: Any) -> dict[str, Any]:
     """The settings given on the command line."""
     from prt_ray.campaign.reading import parse_assignments
-    from prt_ray.cli.terminal import warn
+    from prt_ray.display.terminal import warn
 
     given = {key: value for key, value in flags.items() if value is not None}
     assigned = parse_assignments(assignments or [])

@@ -5,7 +5,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from prt_ray.cli.wrapping import fitted
+from prt_ray.display.wrapping import fitted
 from prt_ray.text import printable
 
 

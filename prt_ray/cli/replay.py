@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,20 +24,18 @@ def replay(
     as_json: o.Json = False,
 ) -> None:
     """Play one case again, and say whether it repeats. This runs any code in the run."""
-    from prt_ray.cli.terminal import Progress, say, warn
+    from prt_ray.display.analyses import show_filming
+    from prt_ray.display.progress import Progress
+    from prt_ray.display.terminal import say, warn
     from prt_ray.workflows import replay as workflow
 
     with Progress() as progress:
-
-        def watch(step: int, steps: int | None) -> None:
-            line = f"step {step:,}" + (f" of {steps:,}" if steps else "")
-            progress.update(f"Filming {video}", line, step, steps)
-
+        watch = partial(show_filming, progress, video)
         found = workflow.replay(run, case_id, shrunk, video, watch)
     if found.traceback:
         warn(found.traceback)
     if found.video_matches is False:
-        warn("Note: rendering changes this simulation, so the video shows a different episode.")
+        warn(f"Note: {workflow.OTHER_EPISODE}")
     if as_json:
         print(json.dumps(asdict(found), indent=2))
     elif found.matches:

@@ -6,15 +6,13 @@ from typing import Annotated
 
 import typer
 
-from prt_ray import commands
 from prt_ray.cli import options as o
-from prt_ray.errors import BadInput, RunAborted
 from prt_ray.text import count, listed
 
 
 def report(run: o.RunFolder) -> None:
     """Write RUN/report.html: what failed, where, and what to try next."""
-    from prt_ray.cli.terminal import say
+    from prt_ray.display.terminal import say
     from prt_ray.reporting.page import write_report
     from prt_ray.store.run import REPORT, Run
 
@@ -34,20 +32,12 @@ def diff(
     as_json: o.Json = False,
 ) -> None:
     """Compare two runs on the cases that they share."""
-    from prt_ray.cli.terminal import say, warn
+    from prt_ray.display.terminal import say, warn
     from prt_ray.reporting import diff as analysis
+    from prt_ray.reporting import gate
     from prt_ray.store.run import Run
 
-    found, again = analysis.diff(Run(run_a), Run(run_b)), f"{run_b.rstrip('/')}-paired"
-    # B's campaign may plan fewer cases than A played.
-    played = len(Run(run_a).results(["case_id"]))
-    advice = (
-        "Play A's cases with B's agent, and compare that:\n"
-        f"  {commands.with_cases_of(run_b, run_a, played, again)}\n"
-        f"  {commands.diff(run_a, again)}"
-    )
-    if not found.shared:
-        raise BadInput(f"The runs share no case. {advice}")
+    found = analysis.compare(Run(run_a), Run(run_b))
     if as_json:
         print(json.dumps(asdict(found)))
     else:
@@ -68,16 +58,8 @@ def diff(
     for warning in found.warnings:
         warn(f"Warning: {warning}")
     if found.gap:
-        warn(f"{found.gap} {advice}")
-    if check and not found.is_trusted:
-        raise RunAborted("--check cannot pass, since a run's results may be wrong.")
-    if check and found.newly_failing:
-        raise typer.Exit(1)
-    if check and found.gap and found.is_of_failures_alone:
-        warn("B played only A's failures, so --check had no case that could newly fail.")
-    elif check and found.gap:
-        raise RunAborted(f"--check cannot pass: {found.gap}")
-    if check and found.unjudged:
-        raise RunAborted(
-            f"--check cannot pass: {count(found.unjudged, 'case')} could not be judged."
-        )
+        warn(f"{found.gap} {analysis.pairing_advice(Run(run_a), Run(run_b))}")
+    if check:
+        gate.check_diff(found)
+        if found.gap:
+            warn(analysis.NOTHING_TO_CHECK)

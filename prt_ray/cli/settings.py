@@ -9,7 +9,7 @@ import textwrap
 def settings() -> None:
     """List the settings of a campaign file, which are the keys of --set too."""
     from prt_ray.campaign.settings import Campaign
-    from prt_ray.cli.terminal import say
+    from prt_ray.display.terminal import say
 
     width = min(shutil.get_terminal_size().columns, 100)
     for name, field in Campaign.model_fields.items():

@@ -39,7 +39,8 @@ def study(
     address: o.Address = None,
 ) -> None:
     """Compare generators: the cost to a first failure, diversity, and failure patterns."""
-    from prt_ray.cli.terminal import Progress, say, say_table, warn
+    from prt_ray.display.progress import Progress
+    from prt_ray.display.terminal import say, say_table, warn
     from prt_ray.runtime.connection import Placement
     from prt_ray.study import schedule as workflow
     from prt_ray.study.folder import FIRST_FAILURE, PAGE, StudyFolder

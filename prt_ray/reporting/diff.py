@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prt_ray import commands
 from prt_ray.analysis.sample import Sample
 from prt_ray.analysis.statistics import paired_p_value
 from prt_ray.campaign.roles import Role
@@ -24,6 +25,7 @@ FLATTERY = (
     "points, any change to an agent moves them, and B's own failures lie at cases that were not "
     "played."
 )
+NOTHING_TO_CHECK = "B played only A's failures, so --check had no case that could newly fail."
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,23 @@ class Diff:
             return None
         failures = f", of which A failed {self.failing_only_in_a:,}" * bool(self.failing_only_in_a)
         return f"B did not play {self.only_in_a:,} of A's cases{failures}."
+
+
+def compare(a: Run, b: Run) -> Diff:
+    """The `diff` of two runs, which must share a case."""
+    if not (found := diff(a, b)).shared:
+        raise BadInput(f"The runs share no case. {pairing_advice(a, b)}")
+    return found
+
+
+def pairing_advice(a: Run, b: Run) -> str:
+    again = f"{str(b).rstrip('/')}-paired"
+    played = len(a.results(["case_id"]))  # B's campaign may plan fewer.
+    return (
+        "Play A's cases with B's agent, and compare that:\n"
+        f"  {commands.with_cases_of(b, a, played, again)}\n"
+        f"  {commands.diff(a, again)}"
+    )
 
 
 def diff(a: Run, b: Run) -> Diff:

@@ -82,7 +82,10 @@ def gather_subject(
     if "lag" not in campaign.model_fields_set:
         campaign = campaign.changed(lag=generators.default_lag(campaign.generator))
     collector = CodeCollector()
-    collector.files.update(objects or {})
+    if objects:  # They replace those of an earlier run, which its campaign includes.
+        collector.files.update(objects)
+        kept = [path for path in campaign.include if Path(path).name not in objects]
+        campaign = campaign.changed(include=kept)
     campaign = _collect_code(campaign, collector)
     notes: list[str] = []
     if trained and trained != Training() and not campaign.robot:
@@ -151,10 +154,16 @@ def _registered_limit(subject: Subject) -> int | None:
     return spec.max_episode_steps if spec else subject.max_steps
 
 
-def with_agent(setup: Setup, agent: str, vecnormalize: str | None, trust: bool = False) -> Setup:
+def with_agent(
+    setup: Setup,
+    agent: str,
+    vecnormalize: str | None,
+    trust: bool = False,
+    objects: Mapping[str, bytes] | None = None,
+) -> Setup:
     """`setup`, played by another agent in the same environment. `agent` is anchored."""
     collector = CodeCollector()
-    collector.files.update(under(CODE, setup.files))
+    collector.files.update(under(CODE, setup.files), **objects or {})
     checkpoint = _agent_files(agent, vecnormalize, {})
     agent = agent if checkpoint else collector.collect(agent)
     files = {name: data for name, data in setup.files.items() if not name.startswith(AGENT)}

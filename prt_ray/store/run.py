@@ -178,14 +178,14 @@ class Run:
 
     def as_campaign(self) -> dict[str, Any]:
         """The run's settings, with paths to its own copy of the inputs and its number of cases."""
+        from prt_ray.campaign.code import PICKLES
         from prt_ray.campaign.reading import anchored
         from prt_ray.setup import AGENT, CASES, CODE
 
         setup = self.setup()
         inputs = self.folder.path / INPUTS if self.folder.path else self._download(setup.files)
         table = setup.campaign.to_json()
-        pickles = ("subject.pkl", "agent.pkl", "generator.pkl")
-        table["include"] += [name for name in pickles if CODE + name in setup.files]
+        table["include"] += [name for name in PICKLES if CODE + name in setup.files]
         table = anchored(table, inputs / CODE)
         if any(name.startswith(AGENT) for name in setup.files):
             normaliser = inputs / AGENT / "vecnormalize.pkl"

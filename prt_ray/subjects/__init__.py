@@ -2,24 +2,23 @@
 
 import copy
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
-from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
 
 from prt_ray import limits
-from prt_ray.campaign.code import Code
+from prt_ray.campaign.code import PICKLE, Code
 from prt_ray.campaign.settings import Campaign
 from prt_ray.errors import BadInput, did_you_mean
+from prt_ray.subjects import env_ids
 from prt_ray.subjects.any_env import AnyEnv
 from prt_ray.subjects.base import Subject
 from prt_ray.subjects.box2d import HOW_TO_INSTALL
 from prt_ray.subjects.built_in import BuiltInSubject
 from prt_ray.subjects.cartpole import CartPole
-from prt_ray.subjects.env_ids import family
 from prt_ray.subjects.humanoid import Humanoid, HumanoidV5, WideHumanoid
 from prt_ray.subjects.lunar_lander import LunarLander
 from prt_ray.subjects.mountain_car import MountainCar
@@ -48,8 +47,8 @@ def choose(campaign: Campaign, code: Code) -> str:
         return "robot"
     if campaign.env in (None, "Humanoid-v4"):
         return "humanoid"
-    env_id = str(campaign.env)
-    if ":" not in env_id and (name := _FAMILIES.get(family(env_id).removesuffix("Continuous"))):
+    env_id, family = str(campaign.env), env_ids.family(str(campaign.env))
+    if ":" not in env_id and (name := _FAMILIES.get(family.removesuffix("Continuous"))):
         return name
     if campaign.behave_as:
         return "mujoco"  # 0.1.0 had no other
@@ -97,9 +96,8 @@ def make_env(subject: Subject, campaign: Campaign, code: Code, **extra: Any) -> 
     if campaign.max_steps and type(subject).make_env is Subject.make_env:
         args.pop(_HORIZON, None)
     try:
-        with warnings.catch_warnings(action="ignore"):  # "Humanoid-v4 is out of date"
-            if module := str(subject.env_id).rpartition(":")[0]:
-                _register_if_class(code.module(module), str(subject.env_id).rpartition(":")[2])
+        # Gymnasium warns of every old version, such as Humanoid-v4.
+        with warnings.catch_warnings(action="ignore"), _registered(str(subject.env_id), code):
             env = subject.make_env(**args)
     except BadInput:
         raise
@@ -118,11 +116,20 @@ def make_env(subject: Subject, campaign: Campaign, code: Code, **extra: Any) -> 
     return env
 
 
-def _register_if_class(module: ModuleType, name: str) -> None:
-    """Many people never register their environment, so its class may stand for an id."""
-    kind: Any = getattr(module, name, None)
-    if gym.Env in getattr(kind, "__mro__", ()):
-        gym.register(name, kind)
+@contextmanager
+def _registered(env_id: str, code: Code) -> Iterator[None]:
+    """Lets Gymnasium find an environment of the user's own."""
+    where, _, name = env_id.rpartition(":")
+    if where == PICKLE:
+        with env_ids.registered(code.env_spec):
+            yield
+        return
+    if where:
+        # Many people never register their environment, so its class may stand for an id.
+        kind: Any = getattr(code.module(where), name, None)
+        if gym.Env in getattr(kind, "__mro__", ()):
+            gym.register(name, kind)
+    yield
 
 
 def wrap(

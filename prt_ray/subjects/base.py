@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from prt_ray.campaign.code import PICKLE
 from prt_ray.domain import Dimension
 
 
@@ -83,8 +84,9 @@ class Subject:
     def make_env(self, **env_args: Any) -> gym.Env:
         """A new environment. It gets the campaign's `env_args`, and `render_mode` for a video."""
         usual: dict[str, Any] = {"max_episode_steps": self.max_steps, "disable_env_checker": True}
-        # Gymnasium imports the module of `module:ID`. A file in its place has been imported for it.
-        return gym.make(str(self.env_id).rpartition(".py:")[2], **(usual | env_args))
+        # Gymnasium imports the module of `module:ID`. A file or an object has been loaded for it.
+        env_id = str(self.env_id).rpartition(".py:")[2].removeprefix(f"{PICKLE}:")
+        return gym.make(env_id, **(usual | env_args))
 
     def reset(self, env: Any, case: dict[str, Any], seed: int) -> Any:
         """Reset `env` with `seed`, put it in the state `case`, and return the first observation."""

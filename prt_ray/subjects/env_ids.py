@@ -2,12 +2,15 @@
 
 import importlib
 import logging
+import runpy
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from importlib import metadata
 
 import gymnasium as gym
-from gymnasium.envs.registration import parse_env_id
+from gymnasium.envs.registration import EnvSpec, parse_env_id
 from packaging.requirements import InvalidRequirement, Requirement
 
 log = logging.getLogger(__name__)
@@ -40,6 +43,38 @@ def with_module(env_id: str) -> str:
 def is_gymnasiums(env_id: str | None) -> bool:
     """Whether no one else's code makes the environment. A [robot] has no id, and counts."""
     return env_id is None or (env_id in gym.registry and _is_gymnasiums(env_id))
+
+
+def registered_here(env_id: str) -> EnvSpec | None:
+    """The registration of `env_id`, unless a new process gets the same by importing Gymnasium."""
+    spec, stock = gym.registry.get(env_id), _stock_registry().get(env_id)
+    # Only a retired version has a function there, and each import makes that anew.
+    is_retired = spec and stock and callable(stock.entry_point) and _is_gymnasiums(env_id)
+    return None if is_retired or repr(spec) == repr(stock) else spec
+
+
+@contextmanager
+def registered(spec: EnvSpec) -> Iterator[None]:
+    """Registers `spec`. If this process has its own of that id, it is put back afterwards."""
+    own = gym.registry.get(spec.id, spec)
+    gym.registry[spec.id] = spec
+    try:
+        yield
+    finally:
+        gym.registry[spec.id] = own
+
+
+@cache
+def _stock_registry() -> dict[str, EnvSpec]:
+    """Gymnasium's own registrations, which it keeps nowhere apart from other people's."""
+    present = dict(gym.registry)
+    gym.registry.clear()
+    try:
+        runpy.run_path(gym.envs.__file__, run_name=f"{gym.envs.__name__}.stock")
+        return dict(gym.registry)
+    finally:
+        gym.registry.clear()
+        gym.registry.update(present)
 
 
 def family(env_id: str) -> str:

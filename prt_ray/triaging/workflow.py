@@ -1,7 +1,7 @@
 """Running a triage on the runtime, and storing what it finds."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
@@ -44,6 +44,7 @@ class SecondAgent(NamedTuple):
     path: str | None = None
     vecnormalize: str | None = None
     is_trusted: bool = False
+    objects: Mapping[str, bytes] | None = None
 
 
 def triage(
@@ -60,8 +61,8 @@ def triage(
     setups = [run.setup().changed(allow_mixed=True) if allow_mixed else run.setup()]
     given = override({}, {"agent": second.path, "vecnormalize": second.vecnormalize})
     if second.path:
-        normaliser = given.get("vecnormalize")
-        setups.append(with_agent(setups[0], given["agent"], normaliser, second.is_trusted))
+        agent, normaliser = given["agent"], given.get("vecnormalize")
+        setups.append(with_agent(setups[0], agent, normaliser, second.is_trusted, second.objects))
     elif given or second.is_trusted:
         flag = "--vecnormalize" if given else "--trust-agent"
         raise BadInput(f"{flag} is the second agent's. Give that with --agent too.")

@@ -22,6 +22,7 @@ from prt_ray.workflows.corrections import earlier_fault
 from prt_ray.workflows.playable import changed_outside_files
 
 FILMING_TIMEOUT_S = 3600.0
+OTHER_EPISODE = "rendering changes this simulation, so the video shows a different episode."
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pytest
 from in_process import stored_run
 from support import TOYS, setup_of
 
-from prt_ray.cli.summary import lag_advice, next_steps, summary
+from prt_ray.display.summary import lag_advice, next_steps, summary
 from prt_ray.records import FAIL, PASS, Case, Outcome
 from prt_ray.store.folder import Folder
 from prt_ray.store.run import FINISHED, Run

@@ -17,7 +17,7 @@ from support import ROOT, cli
 
 from prt_ray import agents, commands
 from prt_ray.cli import app
-from prt_ray.cli.wrapping import wrapped
+from prt_ray.display.wrapping import wrapped
 from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.subjects.cartpole import CartPole
 

@@ -6,7 +6,7 @@ from in_process import stored_run
 from support import TOYS, setup_of
 
 from prt_ray import BadInput
-from prt_ray.cli.summary import summary
+from prt_ray.display.summary import summary
 from prt_ray.store.case_words import in_words
 from prt_ray.store.status import read_status
 

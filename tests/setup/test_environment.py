@@ -13,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import TOYS, loaded_setup, setup_of
 
-from prt_ray import BadInput, agents, api
+from prt_ray import BadInput, agents
+from prt_ray.api.arguments import plain
 from prt_ray.campaign.reading import parse_assignments
 from prt_ray.campaign.settings import Campaign
 from prt_ray.rollout.loaded import LoadedSetup, Request
@@ -43,7 +44,7 @@ VALUES = st.recursive(
 def test_any_argument_comes_back_from_a_stored_run_unchanged(value):
     arguments = {"a": value}
     given = {"env_args": arguments, "subject_args": arguments}
-    campaign = Campaign.parse(api._plain(given | {"wrappers": [{"name": "W", "args": arguments}]}))
+    campaign = Campaign.parse(plain(given | {"wrappers": [{"name": "W", "args": arguments}]}))
     stored = Campaign.parse(json.loads(json.dumps(campaign.changed().to_json(), allow_nan=False)))
     for found in (stored.env_args, stored.subject_args, stored.wrappers[0].args):
         assert repr(found) == repr(arguments)

@@ -8,15 +8,14 @@ import duckdb
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-import typer
 from formulas import rows_of
 from scipy import stats
 from support import TOYS, cli, setup_of
 
-from prt_ray import BadInput, RunAborted
-from prt_ray.cli.gate import check
-from prt_ray.cli.summary import summary
+from prt_ray import BadInput, CheckFailed, RunAborted
+from prt_ray.display.summary import summary
 from prt_ray.generators.sources import History, generated
+from prt_ray.reporting.gate import check, unmet_rate
 from prt_ray.reporting.page import write_report
 from prt_ray.runtime.connection import Placement
 from prt_ray.store.folder import Folder
@@ -72,7 +71,7 @@ def test_a_failure_beyond_the_box_is_reported_and_passes_the_check(store):
     assert write_report(Run(status.run))[0] == said
     assert status.rate is None
     check(status, None)
-    with pytest.raises(typer.Exit):
+    with pytest.raises(CheckFailed):
         check(store(corner(0.9), generator="nearest", widen=4, cases=200, lag=16), None)
 
 
@@ -183,23 +182,23 @@ def test_random_counts_only_the_box_and_errors_count_against_the_bound(store):
 
 
 @pytest.mark.parametrize(("generator", "needed"), [("random", 59), ("importance", 295)])
-def test_max_rate_says_how_many_cases_it_needs_and_passes_with_those(
-    store, generator, needed, capsys
-):
+def test_max_rate_says_how_many_cases_it_needs_and_passes_with_those(store, generator, needed):
     status = store(corner(2), generator=generator, max_rate=0.05)
     assert status.cases == needed
     assert any(f"needs {needed} cases" in notice for notice in status.notices)
     check(status, None)
-    with pytest.raises(typer.Exit):
-        check(store(corner(2), generator=generator, max_rate=0.05, cases=needed - 5), None)
-    assert f"--cases {needed}" in capsys.readouterr().err
+    assert unmet_rate(status) is None
+    too_few = store(corner(2), generator=generator, max_rate=0.05, cases=needed - 5)
+    with pytest.raises(CheckFailed, match=f"--cases {needed}"):
+        check(too_few, None)
+    assert "max_rate is not met" in unmet_rate(too_few)
 
 
 def test_max_rate_allows_failures_below_it_and_not_above(store):
     status = store(corner(0.9), generator="random", max_rate=0.05, cases=500)
     assert status.failures
     check(status, None)
-    with pytest.raises(typer.Exit):
+    with pytest.raises(CheckFailed):
         check(store(corner(0.7), generator="random", max_rate=0.05, cases=500), None)
 
 

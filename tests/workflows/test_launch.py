@@ -15,7 +15,6 @@ import pyarrow.parquet as pq
 import pytest
 from support import ROOT, TOYS, cli, results, start, status, stored, toy, wait_for
 
-import prt_ray
 from prt_ray import agents
 from prt_ray.runtime.cores import usable_cores
 
@@ -263,43 +262,3 @@ def test_cores_are_limited_by_affinity_and_by_any_control_group_above(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert usable_cores(tmp_path) == 1
-
-
-NOTEBOOK = """
-import os, signal, sys
-import prt_ray, ray, toys
-from prt_ray.runtime.connection import Connection, Placement
-
-class Mine(toys.Corner):
-    def failure(self, episode):
-        return episode.case["a"] > 0.5
-
-def launch(out):
-    return prt_ray.launch(Mine(), agent=lambda observation: 1, cases=30, lam=5, out=out)
-
-def surroundings():
-    return dict(os.environ), signal.getsignal(signal.SIGTERM), signal.getsignal(signal.SIGINT)
-
-before = surroundings()
-first = launch("private")
-assert before == surroundings()
-assert not ray.is_initialized()
-
-with Connection(Placement(2)) as own:  # the caller's session, on loopback
-    own.join()
-    kept = ray.put("mine")
-    second = launch("borrowed")
-    assert ray.get(kept) == "mine"
-    assert ray.get(ray.remote(num_cpus=2)(lambda: "all cores are free").remote(), timeout=60)
-assert first["trajectory_hash"].equals(second["trajectory_hash"])
-"""
-
-
-def test_the_python_api_leaves_its_caller_as_it_found_it(tmp_path):
-    shutil.copy(TOYS, tmp_path)
-    subprocess.run([sys.executable, "-c", NOTEBOOK], cwd=tmp_path, check=True)
-    (tmp_path / "toys.py").unlink()
-    table = prt_ray.open_run(tmp_path / "borrowed").to_pandas()
-    assert len(table) == 30 and ((table.verdict == "fail") == (table.x_a > 0.5)).all()
-    assert np.array_equal(table[["x_a", "x_b"]], prt_ray.PrtSampler(2, lam=5).sample(30))
-    cli("replay", "borrowed", 3, cwd=tmp_path)

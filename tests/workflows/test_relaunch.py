@@ -14,9 +14,9 @@ from prt_ray import BadInput, RunAborted, agents
 from prt_ray.campaign import case_file
 from prt_ray.campaign.reading import parse_assignments
 from prt_ray.cli import campaigns
-from prt_ray.cli.summary import next_steps
+from prt_ray.display.summary import next_steps
 from prt_ray.domain import Categorical, Domain, Real, Seed
-from prt_ray.errors import LockstepDiffers
+from prt_ray.errors import CheckFailed, LockstepDiffers
 from prt_ray.records import ERROR, FAIL, PASS, Case, Outcome
 from prt_ray.runtime.connection import Connection
 from prt_ray.setup import CASES
@@ -144,6 +144,8 @@ def retry(source=CORNER, **flags):
         campaigns.launch(source, out="run", may_resume=True, **({"agent": AGENT} | flags))
     except typer.Exit as ended:
         return ended.exit_code
+    except CheckFailed:
+        return 1
     return 0
 
 

@@ -1,0 +1,193 @@
+"""Models, registrations and functions from the caller's process, played without Ray."""
+
+import pickle
+import sys
+import types
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.classic_control import CartPoleEnv
+from gymnasium.wrappers import TimeAwareObservation
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.torch_layers import FlattenExtractor
+from stable_baselines3.common.vec_env import VecExtractDictObs, VecFrameStack, VecNormalize
+
+from prt_ray import BadInput
+from prt_ray.api.objects import Objects
+from prt_ray.api.runs import _plan
+from prt_ray.rollout.loaded import LoadedSetup, Request
+from prt_ray.rollout.plain import PlainLoop
+
+PENDULUM = {"min_return": -500, "max_steps": 20}
+CARTPOLE = {"fail_when": "terminated"}
+SMALL = {"net_arch": [8]}
+
+
+@pytest.fixture(autouse=True)
+def registry():
+    before = dict(gym.registry)
+    yield
+    gym.registry.clear()
+    gym.registry.update(before)
+
+
+@pytest.fixture
+def gathered(tmp_path_factory):
+    def gather(agent, campaign=None, **settings):
+        objects = Objects()
+        plan = _plan(campaign, agent, settings, objects, tmp_path_factory.mktemp("scratch"))
+        return plan.gather(objects.files)[0]
+
+    return gather
+
+
+def on_a_worker(setup, seed=3):
+    """The outcome of one seed, in a process that knows only Gymnasium's own environments."""
+    own = {key: gym.registry.pop(key) for key in list(gym.registry) if key.startswith("Mine")}
+    outcome = PlainLoop(LoadedSetup(pickle.loads(pickle.dumps(setup)))).play(Request(0, [seed]))
+    gym.registry.update(own)
+    return outcome
+
+
+def own_return(model, envs, steps=20, seed=3):
+    envs.seed(seed)
+    observations, total = envs.reset(), 0.0
+    for _ in range(steps):
+        observations, rewards, *_ = envs.step(model.predict(observations, deterministic=True)[0])
+        total += float(rewards[0])
+    return pytest.approx(total, rel=1e-6)
+
+
+def trained(envs, **policy):
+    model = PPO("MlpPolicy", envs, n_steps=64, n_epochs=1, seed=0, policy_kwargs=SMALL | policy)
+    model.learn(64)
+    model.policy.action_net.weight.data *= 100  # so that what it sees decides its return
+    if normaliser := model.get_vec_normalize_env():
+        normaliser.training = False
+    return model
+
+
+def normalised(envs):
+    return VecNormalize(envs, norm_reward=False)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        normalised,
+        lambda envs: VecFrameStack(normalised(envs), 3),
+        lambda envs: normalised(VecFrameStack(envs, 3)),
+    ],
+)
+def test_a_model_plays_as_in_its_own_vec_env(gathered, wrap):
+    envs = wrap(make_vec_env("Pendulum-v1", env_kwargs={"g": 3.0}))
+    model = trained(envs)
+    for agent in (model, model.predict):
+        setup = gathered(agent, **PENDULUM)
+        assert on_a_worker(setup).episode_return == own_return(model, envs)
+    assert "agent/model.zip" in setup.files and not setup.campaign.trust_agent
+
+
+def test_a_loaded_model_needs_its_normaliser_and_takes_a_live_one(gathered, tmp_path):
+    envs = normalised(make_vec_env("Pendulum-v1"))
+    trained(envs).save(tmp_path / "a.zip")
+    model = PPO.load(tmp_path / "a.zip")
+    with pytest.raises(BadInput, match="trained with a VecNormalize"):
+        gathered(model, env="Pendulum-v1", **PENDULUM)
+    setup = gathered(model, env="Pendulum-v1", vecnormalize=envs, **PENDULUM)
+    assert on_a_worker(setup).episode_return == own_return(model, envs)
+
+
+def test_a_model_may_have_classes_of_its_own(gathered):
+    class Doubling(FlattenExtractor):
+        def forward(self, observations):
+            return 2 * observations
+
+    envs = make_vec_env("Pendulum-v1")
+    model = trained(envs, features_extractor_class=Doubling)
+    assert on_a_worker(gathered(model, **PENDULUM)).episode_return == own_return(model, envs)
+
+
+def test_wrappers_are_never_dropped_without_a_word(gathered):
+    def make():
+        return gym.wrappers.TransformObservation(gym.make("Pendulum-v1"), np.negative, None)
+
+    model = SAC("MlpPolicy", make(), buffer_size=1, policy_kwargs=dict(SMALL), seed=0)
+    with pytest.raises(BadInput, match="wrappers TransformObservation"):
+        gathered(model, **PENDULUM)
+    right = own_return(model, model.get_env())
+    assert on_a_worker(gathered(model, env=make, **PENDULUM)).episode_return == right
+    assert on_a_worker(gathered(model, wrappers=[], **PENDULUM)).episode_return != right
+    timed = {"wrapper_class": TimeAwareObservation, "wrapper_kwargs": {"flatten": False}}
+    with pytest.raises(BadInput, match="VecExtractDictObs"):
+        gathered(PPO("MlpPolicy", VecExtractDictObs(make_vec_env("Pendulum-v1", **timed), "obs")))
+
+
+def test_a_function_that_drops_its_models_normaliser_gets_a_warning(gathered):
+    model = trained(envs := normalised(make_vec_env("Pendulum-v1")))
+    with pytest.warns(UserWarning, match="never calls its `normalize_obs`"):
+        Objects().reference("agent", lambda seen: model.predict(seen)[0])
+    with pytest.raises(pytest.fail.Exception), pytest.warns(UserWarning):
+        Objects().reference("agent", lambda seen: model.predict(envs.normalize_obs(seen))[0])
+
+
+NOTEBOOK = """
+from gymnasium.envs.classic_control import CartPoleEnv
+
+FORCE = 1
+
+class Mine(CartPoleEnv):
+    def __init__(self, **args):
+        super().__init__(**args)
+        self.force_mag = FORCE
+"""
+
+
+def steps_of(env, seed=3):
+    env.reset(seed=seed)
+    return next(step for step in range(1, 999) if any(env.step(0)[2:4]))
+
+
+@pytest.mark.parametrize(
+    "way", ["class", "name", "function", "unregistered class", "campaign file"]
+)
+def test_an_environment_travels_with_the_values_of_each_call(gathered, way, monkeypatch, tmp_path):
+    (tmp_path / "mine.py").write_text(NOTEBOOK)
+    (tmp_path / "c.toml").write_text('env = "Mine-v0"')
+    module = types.ModuleType("mine")
+    module.__file__ = str(tmp_path / "mine.py")
+    exec(NOTEBOOK, vars(module))
+    monkeypatch.setitem(sys.modules, "mine", module)
+    gym.register("Mine-v0", "mine:Mine" if way == "name" else module.Mine, max_episode_steps=99)
+    own, kind = gym.registry["Mine-v0"], module.Mine
+    given = {
+        "function": {"env": lambda: gym.wrappers.TimeLimit(kind(), 99)},
+        "unregistered class": {"env": kind, "max_steps": 99},
+        "campaign file": {"campaign": tmp_path / "c.toml"},
+    }.get(way, {"env": "Mine-v0"})
+    lengths, pickles = [], []
+    for module.FORCE in (1, 20, 20):
+        setup = gathered(lambda observation: 0, **given, **CARTPOLE)
+        assert gym.registry["Mine-v0"] is own
+        with monkeypatch.context() as patch:
+            patch.delitem(sys.modules, "mine")
+            lengths.append(on_a_worker(setup).steps)
+        pickles.append(setup.files["code/env.pkl"])
+        assert lengths[-1] == steps_of(gym.make("Mine-v0"))
+    assert lengths[0] > lengths[1] and pickles[0] != pickles[1] == pickles[2]
+
+
+def test_a_stock_id_travels_only_if_it_was_registered_anew(gathered):
+    assert [Objects().env(name) for name in ("CartPole-v1", "Ant-v3")] == ["CartPole-v1", "Ant-v3"]
+    del gym.registry["CartPole-v1"]
+    gym.register("CartPole-v1", f"{CartPoleEnv.__module__}:CartPoleEnv", max_episode_steps=4)
+    setup = gathered(lambda observation: 0, env="CartPole-v1")
+    assert setup.campaign.env == "object:CartPole-v1" and on_a_worker(setup).steps == 4
+
+
+def test_a_model_brings_the_registration_of_its_environment(gathered):
+    gym.register("Mine-v0", "gymnasium.envs.classic_control:PendulumEnv", kwargs={"g": 2.0})
+    model = trained(envs := make_vec_env("Mine-v0"))
+    assert on_a_worker(gathered(model, **PENDULUM)).episode_return == own_return(model, envs)
