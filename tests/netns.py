@@ -1,4 +1,4 @@
-"""A real Ray cluster on one computer: each machine is a set of Linux namespaces.
+"""Real clusters on one computer: each machine is a set of Linux namespaces.
 
 The machines are wired to one switch and to nothing else. No namespace has a name, so two clusters
 cannot collide, and each lasts only while a pipe from this process is open, so none can be left.
@@ -119,15 +119,17 @@ class Machine:
         )
 
     def kill_program(self, name):
-        """Send SIGKILL to each process of that name that descends from a command started here."""
-        running = [process for process in self._processes if process.poll() is None]
+        """Send SIGKILL to the program or script of that name, but not to the copies it forked."""
+        # Daemons descend from the machine's first process.
+        running = [each for each in (self._holder, *self._processes) if each.poll() is None]
         family = [psutil.Process(process.pid).children(recursive=True) for process in running]
         victims = []
         for process in chain(*family):
             with suppress(psutil.NoSuchProcess):
-                victims += [process] * (process.name() == name)
+                if name in (Path(word).name for word in process.cmdline()[:2]):
+                    victims.append(process)
         assert victims, f"{name} does not run on {self.name}"
-        for process in victims:
+        for process in [victim for victim in victims if victim.parent() not in victims]:
             process.kill()
 
     def kill(self):
@@ -137,28 +139,17 @@ class Machine:
                 process.communicate()
 
 
-class Cluster:
-    """A head without cores. Only the head can see the folders `private`."""
-
-    def __init__(self, logs, private, variables):
-        self._logs, self._private = logs, private
+class Network:
+    def __init__(self, variables):
         inherited = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
-        self._environment = (
-            inherited | SETTINGS | variables | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
-        )
+        self._environment = inherited | SETTINGS | variables
         self._switch = Machine("switch", "127.0.0.1", self._environment)
         self._switch.configure_network("link add name switch up type bridge")
         self._machines = []
-        self.has_nodes = False
-        self.head = self.add_machine("head")
-        self.address = f"{self.head.ip}:6379"
 
     def close(self):
         for machine in (*self._machines, self._switch):
             machine.kill()
-
-    def start_head(self):
-        self._start_ray(self.head, "--head", "--num-cpus=0", "--include-dashboard=false")
 
     def add_machine(self, name, hidden=(), **variables):
         ip = f"10.0.0.{len(self._machines) + 1}"
@@ -171,19 +162,33 @@ class Cluster:
         machine.configure_network(f"address add {ip}/24 dev eth0", "link set eth0 up")
         return machine
 
-    def add_node(self, name, hidden=(), **variables):
-        """A machine that offers one core to the cluster."""
-        machine = self.add_machine(name, [*self._private, *hidden], **variables)
-        self._start_ray(machine, f"--address={self.address}", "--num-cpus=1")
-        self.has_nodes = True
-        return machine
-
     def cut_off(self, machine):
         """Its packets vanish, and neither end is told."""
         self._switch.configure_network(f"link set dev {machine.name} nomaster")
 
     def reconnect(self, machine):
         self._switch.configure_network(f"link set dev {machine.name} master switch")
+
+
+class Cluster(Network):
+    """A Ray head without cores. Only the head can see the folders `private`."""
+
+    def __init__(self, logs, private, variables):
+        super().__init__(variables | {"RAY_AUTH_TOKEN": secrets.token_hex(32)})
+        self._logs, self._private = logs, private
+        self.has_nodes = False
+        self.head = self.add_machine("head")
+        self.address = f"{self.head.ip}:6379"
+
+    def start_head(self):
+        self._start_ray(self.head, "--head", "--num-cpus=0", "--include-dashboard=false")
+
+    def add_node(self, name, hidden=(), **variables):
+        """A machine that offers one core to the cluster."""
+        machine = self.add_machine(name, [*self._private, *hidden], **variables)
+        self._start_ray(machine, f"--address={self.address}", "--num-cpus=1")
+        self.has_nodes = True
+        return machine
 
     def _start_ray(self, machine, *flags):
         frugal = ["--object-store-memory=80000000", "--include-log-monitor=false"]

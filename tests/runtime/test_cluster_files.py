@@ -4,7 +4,7 @@ import json
 import os
 import re
 import resource
-import shutil
+import signal
 import subprocess
 import sys
 from importlib import metadata
@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jsonschema
 import kubernetes_validate
+import psutil
 import pytest
 import yaml
 from support import ROOT
@@ -57,40 +58,109 @@ def test_the_image_names_the_home_of_the_user_that_runs_ray():
 SLURM_STAND_INS = {
     # A site that passes no limits on to other nodes.
     "srun": 'while [ "${1#--}" != "$1" ]; do shift; done; ulimit -S -n 256; exec "$@"',
+    "squeue": 'echo "${STATE:-RUNNING}"',
+    "scontrol": """
+        case $1$2 in
+          showhostnames) printf 'head\\nother\\n' ;;
+          shownode) echo "  NodeAddr=127.0.0.1 NodeHostName=$3" ;;
+          *) echo "$*" >requeued ;;
+        esac""",
     "ray": """
-        echo "$(ulimit -S -n) $OMP_NUM_THREADS ${#RAY_AUTH_TOKEN} $*" >>started
+        [ -z "$BROKEN" ] || exit 1
+        (setsid sleep 600 & echo $! $$ >>processes)
         for word; do
-          case $word in --temp-dir=*) echo head:6379 >"${word#*=}/ray_current_cluster" ;; esac
+          case $word in --temp-dir=*)
+            mkdir "${word#*=}"; echo 127.0.0.1:1 >"${word#*=}/ray_current_cluster" ;;
+          esac
         done
-        until [ -e done ]; do sleep 0.1; done""",
-    "prt-ray": 'until [ "$(wc -l <started)" = 2 ]; do sleep 0.1; done; touch done; exit 7',
+        echo "$(ulimit -S -n) $OMP_NUM_THREADS ${#RAY_AUTH_TOKEN} $*" >>started
+        exec sleep 600""",
+    "prt-ray": """
+        if [ "$1" = status ]; then echo "\\"why\\": \\"$WHY\\""; exit; fi
+        until [ "$(cat started | wc -l)" = 2 ]; do sleep 0.05; done
+        trap 'exit "${CODE:-130}"' TERM
+        [ -n "$SIGNAL" ] || exit "$CODE"
+        kill -s "$SIGNAL" $PPID
+        for _ in $(seq 3000); do sleep 0.05; done""",
 }
 
 
-def test_the_slurm_job_starts_each_node_with_raised_limits_and_ends_as_prt_ray_does(tmp_path):
+def slurm_job(folder, *words, **variables):
+    """Run the recipe on two nodes, with stand-ins for Slurm, Ray and prt-ray."""
     for name, text in SLURM_STAND_INS.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
-        (tmp_path / name).chmod(0o755)
-    (tmp_path / "cluster").symlink_to(CLUSTER)
+        (folder / name).write_text(f"#!/bin/sh\n{text}\n")
+        (folder / name).chmod(0o755)
+    (folder / "cluster").symlink_to(CLUSTER)
     slurm = {"SLURM_JOB_NUM_NODES": "2", "SLURM_CPUS_ON_NODE": "8", "SLURMD_NODENAME": "head"}
-    done = subprocess.run(
-        ["bash", "-c", "ulimit -S -n 256; exec bash cluster/slurm.sbatch run cartpole"],
-        cwd=tmp_path,
-        env=slurm | {"PATH": f"{tmp_path}:{os.defpath}", "HOME": tmp_path, "OMP_NUM_THREADS": "8"},
+    slurm |= {"SLURM_JOB_ID": "7", "SLURM_JOB_NODELIST": "head,other", "OMP_NUM_THREADS": "8"}
+    path = f"{folder}:{Path(sys.executable).parent}:{os.defpath}"
+    # The output ends only when the last process that the job started has.
+    return subprocess.run(
+        ["bash", "-c", 'ulimit -S -n 256; exec bash cluster/slurm.sbatch "$@"', "job", *words],
+        cwd=folder,
+        env=slurm | {"PATH": path, "HOME": folder} | variables,
+        capture_output=True,
+        text=True,
         timeout=120,
     )
+
+
+def test_the_slurm_job_gives_each_node_its_address_free_ports_and_raised_limits(tmp_path):
+    assert slurm_job(tmp_path, "run", CODE="1").returncode == 1
     head, node = (tmp_path / "started").read_text().splitlines()
-    shutil.rmtree(re.search(r"--temp-dir=(/tmp/ray-\w+)", head)[1])
-    assert done.returncode == 7
     settings = f"{min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65_536)} 1 64"
-    assert head.startswith(f"{settings} start --block --head ")
-    assert node == f"{settings} start --block --address=head:6379 --num-cpus=8"
+    assert head.startswith(f"{settings} start --block --head --include-dashboard=false ")
+    assert node.startswith(f"{settings} start --block --address=127.0.0.1:1 ")
+    shared = {"--node-ip-address=127.0.0.1", "--num-cpus=8", "--max-worker-port=0"}
+    assert shared <= set(node.split()) and shared | {"--port=0"} <= set(head.split())
 
 
-def test_slurm_reads_the_request_for_all_memory():
+@pytest.mark.parametrize(
+    ("variables", "code", "requeued"),
+    [
+        ({"SIGNAL": "USR1"}, 130, "7"),
+        ({"SIGNAL": "USR1", "SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "2"}, 130, "7_2"),
+        ({"SIGNAL": "USR1", "SLURM_RESTART_COUNT": "10"}, 130, None),
+        ({"SIGNAL": "USR1", "WHY": "asked to stop"}, 130, None),
+        ({"SIGNAL": "USR1", "STATE": "COMPLETING"}, 130, None),
+        ({"SIGNAL": "USR1", "CODE": "0"}, 0, None),
+        ({"SIGNAL": "TERM"}, 130, None),
+        ({"SIGNAL": "KILL"}, -signal.SIGKILL, None),
+    ],
+)
+def test_the_slurm_job_always_ends_its_ray_and_requeues_only_for_time(
+    tmp_path, variables, code, requeued
+):
+    assert slurm_job(tmp_path, "run", **variables).returncode == code
+    note = tmp_path / "requeued"
+    assert (note.read_text().split()[1] if note.exists() else None) == requeued
+    processes = (tmp_path / "processes").read_text().split()
+    assert len(processes) == 4 and not any(psutil.pid_exists(int(pid)) for pid in processes)
+    assert not Path(re.search(r"/tmp/ray-\w+", (tmp_path / "started").read_text())[0]).exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "variables", "code", "message"),
+    [
+        (["run"], {"BROKEN": "1"}, 3, "Ray did not start on head"),
+        (["run"], {"PATH": os.defpath}, 3, "prt-ray is not on the job's PATH"),
+        (["run"], {"MAX_REQUEUES": "many"}, 2, "Give a whole number"),
+        (["--cases", "5"], {}, 2, "Give the run's folder first"),
+    ],
+)
+def test_a_slurm_job_that_cannot_start_never_exits_with_1(
+    tmp_path, words, variables, code, message
+):
+    done = slurm_job(tmp_path, *words, **variables)
+    assert done.returncode == code and message in done.stderr
+
+
+def test_slurm_reads_the_requests_for_all_memory_and_for_a_warning():
     """It stops reading directives at the first command."""
-    directives = (CLUSTER / "slurm.sbatch").read_text().partition("\nset -e")[0].splitlines()
-    assert {"#SBATCH --exclusive", "#SBATCH --mem=0"} <= set(directives)
+    directives = (CLUSTER / "slurm.sbatch").read_text().partition("\nset -")[0].splitlines()
+    assert {f"#SBATCH --{flag}" for flag in ("exclusive", "mem=0", "signal=B:USR1@120")} <= set(
+        directives
+    )
 
 
 @pytest.mark.parametrize("name", ["Dockerfile", "slurm.sbatch"])
@@ -101,11 +171,9 @@ def test_the_token_is_on_and_usage_reports_are_off(name):
     assert "RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:" in text
 
 
-@pytest.mark.parametrize("name", ["autoscaler.yaml", "slurm.sbatch"])
-def test_the_head_starts_no_dashboard(name):
-    assert re.search(
-        r"ray start .*--head .*--include-dashboard=false", (CLUSTER / name).read_text()
-    )
+def test_the_autoscalers_head_starts_no_dashboard():
+    text = (CLUSTER / "autoscaler.yaml").read_text()
+    assert re.search(r"ray start .*--head .*--include-dashboard=false", text)
 
 
 def test_the_autoscaler_file_fits_rays_schema():

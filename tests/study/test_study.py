@@ -121,6 +121,20 @@ def test_a_study_whose_results_may_be_wrong_does_not_go_on(tmp_path):
         pass
 
 
+def test_a_study_that_is_given_up_spares_other_experiments_and_can_be_begun_again(tmp_path):
+    folder, flags = StudyFolder(tmp_path), {"generators": ["random", "sobol"], "repeats": 1}
+    experiments = read_study(f"{TOYS}:Corner", flags, {"agent": f"{TOYS}:agent"})[1]
+    with folder.claimed(experiments):
+        earlier = stored_run(folder.trials(experiments[:1])[0].folder.path, f"{TOYS}:Corner", 1)
+        folder.discard(folder.trials(experiments[1:]))
+        assert len(earlier.results()) == 1
+        folder.discard(folder.trials(experiments))
+    assert list(tmp_path.iterdir()) == []
+    (tmp_path / "runs").mkdir()  # as a kill at the end of that may leave it
+    with folder.claimed(experiments):
+        assert (tmp_path / "study.json").exists()
+
+
 def test_a_seed_counts_however_it_is_given(tmp_path):
     def seed(text, flags, settings):
         (tmp_path / "s.toml").write_text(f"subjects = ['cartpole']\n{text}")
