@@ -13,7 +13,7 @@ from typing import Any
 from prt_ray.runtime import environment, fork_server
 from prt_ray.runtime.started import OBJECT_STORE_BYTES, Started, closed_port
 
-TESTED_SERIES = ("2.52", "2.54", "2.56", "2.58", "2.60", "2.61")
+TESTED_SERIES = ("2.52", "2.53", "2.54", "2.55", "2.56", "2.57", "2.58", "2.59", "2.60", "2.61")
 """Add one once tests/runtime/test_private.py and test_fork_server.py pass on it."""
 QUICK_RETRIES = {
     # The raylet often asks for its object store a moment too soon, and would then sleep a second.
