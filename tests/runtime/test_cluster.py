@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 import time
 from datetime import UTC, datetime
 
@@ -15,6 +16,28 @@ from prt_ray.store.status import read_status
 
 CORNER = [*toy("Corner"), "--generator", "random"]  # PRT would load its compiler at each start
 DRIFTING = [f"{TOYS.with_name('cluster_toys.py')}:Drifting", "--agent", f"{TOYS}:agent"]
+
+OWN_MODULE = """
+from gymnasium.envs.classic_control import PendulumEnv
+
+class Light(PendulumEnv):
+    def __init__(self):
+        super().__init__(g=2.0)
+"""
+FROM_MEMORY = """
+import sys
+sys.path.insert(0, {runs!r})
+import gymnasium as gym, prt_ray
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
+
+gym.register("Light-v0", "mine:Light", max_episode_steps=10)
+model = PPO("MlpPolicy", VecNormalize(make_vec_env(lambda: gym.make("Light-v0"))), n_steps=64)
+place = dict(address={address!r}, out={runs!r} + "/live")
+results = prt_ray.launch(agent=model.learn(64), min_return=-999, cases=4, control=False, **place)
+assert results["verdict"].to_pylist() == ["pass"] * 4 and prt_ray.replay(results, 3)["matches"]
+"""
 
 
 @pytest.fixture(scope="class")
@@ -190,6 +213,14 @@ class TestMixedCluster:
         assert drifting == "node drifting (10.0.0.4) has a canary episode with another hash"
         assert old.startswith("node old (10.0.0.3) has mujoco 3.0.0 instead of")
         assert "Results may differ between machines" in campaign.said
+
+    def test_a_model_and_an_environment_from_the_callers_memory_reach_the_nodes(
+        self, cluster, runs
+    ):
+        (runs / "mine.py").write_text(OWN_MODULE)
+        script = FROM_MEMORY.format(runs=str(runs), address=cluster.address)
+        cluster.head.run(sys.executable, "-c", script)
+        assert set(prt_ray.open_run(runs / "live")["node"].to_pylist()) <= {"sound", "drifting"}
 
     def test_doctor_names_each_node_that_would_be_left_out(self, cluster):
         said = cluster.head.prt_ray("doctor", "--address", cluster.address, code=3)
