@@ -26,6 +26,8 @@ _CHOOSE = "Name its file with `--vecnormalize PATH`, or run without one: `--vecn
 # The share of the gap between an agent's last raw and seen observations that its own normaliser
 # may leave, having been saved some steps earlier or later.
 _CLOSE_FIT = 0.25
+# Ours has a few lines. A long one is another tool's, and would take seconds to parse.
+_LARGEST_OWN_CONFIG = 2**16
 
 
 def companions(
@@ -78,7 +80,7 @@ def _own_config(folders: list[Path]) -> Path | None:
         if path.suffix.lower() not in (".yml", ".yaml"):
             continue
         try:
-            config = ZooConfig.read(limits.read_file(path, limits.SETTINGS_BYTES, "config"))
+            config = ZooConfig.read(limits.read_file(path, _LARGEST_OWN_CONFIG, "config"))
         except BadInput as error:
             log.info("%s is passed over: %s", path, error)
             continue

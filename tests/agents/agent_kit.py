@@ -5,8 +5,10 @@ import io
 import json
 import os
 import pickle
+import tarfile
 import warnings
 import zipfile
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -77,6 +79,13 @@ def save_normalised(path, normaliser, algorithm=PPO, make_env=Noise, **settings)
     normaliser.parent.mkdir(parents=True, exist_ok=True)
     model.get_vec_normalize_env().save(normaliser)
     return model
+
+
+def rllib_checkpoints(folder):
+    """`folder`, with what rllib/record.py recorded unpacked in it."""
+    with tarfile.open(Path(__file__).with_name("rllib") / "checkpoints.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
 
 
 def load(path, vecnormalize=None, trust=False, **agent_args):

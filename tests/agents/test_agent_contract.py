@@ -21,6 +21,7 @@ from agent_kit import (
     linear_onnx,
     load,
     play,
+    rllib_checkpoints,
     save,
     save_normalised,
 )
@@ -48,7 +49,7 @@ class Smoother:
 
 KINDS = [
     *("sb3", "stacked", "recurrent", "onnx", "recurrent onnx", "torchscript", "state_dict"),
-    *("function", "class", "object"),
+    *("rllib", "function", "class", "object"),
 ]
 
 
@@ -75,6 +76,8 @@ def agent(request, tmp_path_factory):
         case "state_dict":
             torch.save(torch.nn.Linear(5, 2).state_dict(), folder / "a.pt")
             (folder / "config.yml").write_text("agent_args: {squash: false, normalize: false}")
+        case "rllib":
+            return load(rllib_checkpoints(folder) / "contract")
         case "function":
             return agents.FunctionAgent(lambda observation: observation @ WEIGHT)
         case "class":

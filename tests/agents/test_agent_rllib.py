@@ -3,20 +3,18 @@
 import pickle
 import shutil
 import sys
-import tarfile
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from agent_kit import Marker, bits, checked, load
+from agent_kit import Marker, bits, checked, load, rllib_checkpoints
 from in_process import stored_run
 from support import results, setup_of
 
 from prt_ray.errors import BadInput
 from prt_ray.workflows.plan import campaign_from
 
-ARCHIVE = Path(__file__).with_name("rllib") / "checkpoints.tar.xz"
 MODULES = "learner_group/learner/rl_module"
 ENVS = {
     "ppo-hopper-filter": "Hopper-v5",
@@ -34,9 +32,7 @@ ENVS = {
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("rllib")
-    with tarfile.open(ARCHIVE) as archive:
-        archive.extractall(folder, filter="data")
+    folder = rllib_checkpoints(tmp_path_factory.mktemp("rllib"))
     # The old stack's files name the folder that they were saved in, so only its layout is kept.
     (policy := folder / "old-stack/policies/default_policy").mkdir(parents=True)
     for file in (policy / "policy_state.pkl", policy.parents[1] / "algorithm_state.pkl"):

@@ -30,6 +30,22 @@ class OwnModule(DefaultPPOTorchRLModule):
     pass
 
 
+class Blank(gym.Env):
+    """It has the spaces that the contract suite of all agents uses."""
+
+    observation_space = gym.spaces.Box(-5, 9, (5,), np.float64)
+    action_space = gym.spaces.Box(np.float32([-2, -0.1]), np.float32([3, 0.1]))
+
+    def __init__(self, config=None):
+        pass
+
+    def reset(self, *, seed=None, options=None):
+        return self.observation_space.sample(), {}
+
+    def step(self, action):
+        return self.observation_space.sample(), 0.0, True, False, {}
+
+
 def small(config, env, connector=None, runners=0, env_config=None, **model):
     connectors = {"env_to_module_connector": lambda env, spaces, device: connector()}
     return (
@@ -85,7 +101,8 @@ PLAYED = {
     "dqn-acrobot-atoms": lambda: off_policy(DQNConfig(), "Acrobot-v1", training={"num_atoms": 5}),
     "dqn-acrobot-plain": lambda: off_policy(DQNConfig(), "Acrobot-v1", training={"dueling": False}),
 }
-REFUSED = {
+OTHERS = {
+    "contract": lambda: ppo(Blank, MeanStdFilter),
     "own-module": lambda: ppo("CartPole-v1").rl_module(rl_module_spec=RLModuleSpec(OwnModule)),
     "other-connector": lambda: ppo(
         "CartPole-v1",
@@ -142,8 +159,8 @@ def anonymous(member):
 if __name__ == "__main__":
     folder = Path(sys.argv[1]).absolute()
     ray.init(address="local", include_dashboard=False, num_cpus=2)
-    for name in PLAYED | REFUSED:
-        config = (PLAYED | REFUSED)[name]()
+    for name in PLAYED | OTHERS:
+        config = (PLAYED | OTHERS)[name]()
         if not (folder / name).exists():
             algorithm = config.build_algo()
             algorithm.train()

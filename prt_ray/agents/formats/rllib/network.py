@@ -38,7 +38,8 @@ class Network:
     def __call__(self, observations: torch.Tensor, memory: Any = None) -> tuple[torch.Tensor, Any]:
         features = _through(self.encoder, observations)
         if self.lstm:
-            sequence, memory = self.lstm(features[:, None], memory)
+            with torch.no_grad():  # Otherwise torch takes its training kernel, with other bits.
+                sequence, memory = self.lstm(features[:, None], memory)
             features = sequence[:, 0]
         outputs = _through(self.head, features)
         if self.value:
