@@ -70,7 +70,10 @@ def _hold(driver: psutil.Process, cores: int, folder: str) -> None:
             return not (processes.is_alive(driver) and processes.is_alive(starter))
 
         patience_s = processes.START_UP_PATIENCE_S
-        if not processes.wait_until(lambda: is_over() or Started.read(folder), patience_s):
+        is_in_time = processes.wait_until(
+            lambda: is_over() or Started.read(folder), patience_s, processes.WATCH_S
+        )
+        if not is_in_time:
             print(f"It was not ready after {patience_s:g} s.", file=sys.stderr, flush=True)
         if Started.read(folder) or not processes.is_alive(driver):
             while not is_over():

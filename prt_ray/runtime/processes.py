@@ -21,19 +21,19 @@ from prt_ray.runtime.environment import MARK
 
 GLANCE_S = 0.01
 WATCH_S = 0.1
-"""The pause between looks in a wait that may last as long as the run."""
+"""The pause between looks where a moment more holds nobody up."""
 KILLING_S = 2.0
 START_UP_PATIENCE_S = 120.0
 """For each step of a start. Ray takes a minute to replace a process that died as it started."""
 PR_SET_PDEATHSIG, PR_SET_CHILD_SUBREAPER = 1, 36
 
 
-def wait_until(condition: Callable[[], object], seconds: float) -> bool:
+def wait_until(condition: Callable[[], object], seconds: float, pause_s: float = GLANCE_S) -> bool:
     """Whether `condition` came true in time. Time in which this process is suspended is free."""
-    for _ in range(round(seconds / GLANCE_S)):
+    for _ in range(round(seconds / pause_s)):
         if condition():
             return True
-        time.sleep(GLANCE_S)
+        time.sleep(pause_s)
     return False
 
 
