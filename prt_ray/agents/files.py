@@ -1,11 +1,10 @@
 """Finds the model that a path names, however it was packed. It asks rather than guesses."""
 
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from prt_ray import limits
+from prt_ray import limits, scratch
 from prt_ray.agents import archives
 from prt_ray.agents.companions import companions
 from prt_ray.agents.errors import reading
@@ -46,15 +45,15 @@ def gather(
     """
     with (
         reading(f"The agent {path}", "Copy or download it again."),
-        tempfile.TemporaryDirectory() as scratch,
+        scratch.folder() as unpacked,
     ):
         model = place = outermost = _find_model(path.expanduser())
-        folder = Path(scratch)
+        folder = Path(unpacked)
         try:
             for depth in range(_MOST_NESTED_ARCHIVES):
                 if not _is_packed(model):
                     break
-                (folder := Path(scratch, str(depth))).mkdir()
+                (folder := Path(unpacked, str(depth))).mkdir()
                 archives.unpack(_read(model), model.name, folder)
                 model = _find_model(folder, "Unpack it, and name one.")
                 # If only the model was packed, its config and normaliser lie beside the archive.

@@ -1,13 +1,12 @@
 """From a stored run's failures to their cause."""
 
 import json
-import tempfile
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from prt_ray import commands, limits
+from prt_ray import commands, limits, scratch
 from prt_ray.api import arguments, models
 from prt_ray.api.arguments import Location, RunGiven, run_location
 from prt_ray.api.calls import public
@@ -89,10 +88,10 @@ def triage(
     stored, placement = Run(run_location(run)), arguments.placement(workers, address)
     budget, objects = arguments.whole(budget, "budget"), Objects()
     with (
-        tempfile.TemporaryDirectory(prefix="prt-ray-model-") as scratch,
+        scratch.folder() as saved_in,
         Progress(progress, in_python) as shown,
     ):
-        saved = models.saved_agent(agent, vecnormalize, Path(scratch))
+        saved = models.saved_agent(agent, vecnormalize, Path(saved_in))
         normaliser = saved["vecnormalize"]
         second = triaging.SecondAgent(
             objects.reference("agent", saved["agent"]),

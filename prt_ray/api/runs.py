@@ -2,7 +2,6 @@
 
 import json
 import os
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral, Real
@@ -12,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import pyarrow as pa
 
-from prt_ray import commands
+from prt_ray import commands, scratch
 from prt_ray.analysis.sample import Sample
 from prt_ray.api import arguments, models
 from prt_ray.api.arguments import Location, RunGiven, run_location
@@ -66,8 +65,8 @@ def launch(
     connection = Connection(arguments.placement(workers, address))
     folder = None if out is None else arguments.location(out, "out")
     objects = Objects()
-    with tempfile.TemporaryDirectory(prefix="prt-ray-model-") as scratch:
-        plan = _plan(campaign, agent, arguments.settings_table(settings), objects, Path(scratch))
+    with scratch.folder() as saved_in:
+        plan = _plan(campaign, agent, arguments.settings_table(settings), objects, Path(saved_in))
         play = partial(workflow.launch, plan, folder, connection, objects=objects.files)
         return _conduct(play, address, check, progress)
 
@@ -151,9 +150,9 @@ def training_env(run: RunGiven, share: float = 0.5, seed: int | None = None) -> 
 
 
 def _plan(
-    campaign: Any, agent: Any, settings: dict[str, Any], objects: Objects, scratch: Path
+    campaign: Any, agent: Any, settings: dict[str, Any], objects: Objects, folder: Path
 ) -> Plan:
-    """The campaign, with each live object stored in `objects` or saved in `scratch`."""
+    """The campaign, with each live object stored in `objects` or saved in `folder`."""
     source = None
     if isinstance(campaign, str | os.PathLike | pa.Table):
         source = run_location(campaign, "campaign")
@@ -161,7 +160,7 @@ def _plan(
         raise BadInput("The first argument is the campaign. Give the model as `agent=model`.")
     elif campaign is not None:
         settings["subject"] = campaign
-    settings = models.saved_agent(agent, settings.pop("vecnormalize", None), scratch) | settings
+    settings = models.saved_agent(agent, settings.pop("vecnormalize", None), folder) | settings
     subject, env = settings.get("subject"), settings.get("env")
     for role in ("subject", "agent", "generator"):
         settings[role] = objects.reference(role, settings.get(role))
@@ -173,7 +172,7 @@ def _plan(
     is_made_by_caller = callable(env) or (plan.earlier and env is None)
     if (model := models.model_of(agent)) and is_built_in and not is_made_by_caller:
         has_wrappers = "wrappers" in plan.campaign.model_fields_set
-        trained_on = models.save_environment(model, scratch, has_wrappers)
+        trained_on = models.save_environment(model, folder, has_wrappers)
         named = named or (None if plan.campaign.subject else trained_on)
     # A campaign file, a subject or a model may name an environment that only this process knows.
     if named and (sent := objects.env(named)) != named:

@@ -4,7 +4,6 @@ import hashlib
 import json
 import logging
 import os
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from prt_ray import scratch
 from prt_ray.domain import Domain
 from prt_ray.errors import BadInput, describe
 from prt_ray.records import RESULT_FIELDS, Outcome
@@ -199,7 +199,7 @@ class Run:
 
     def _download(self, files: Mapping[str, bytes]) -> Path:
         """A local copy of the inputs, which lasts as long as this object."""
-        self._downloads = tempfile.TemporaryDirectory(prefix="prt-ray-inputs-")
+        self._downloads = scratch.folder()
         root = Path(self._downloads.name)
         for name, data in files.items():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
