@@ -110,7 +110,13 @@ class _Session:
                 control = self._advanced(control, runtime)
                 if task.ending and not control:
                     break
-            update = runtime.poll()
+            try:
+                update = runtime.poll()
+            except RunAborted as error:
+                # A scheduler signals all of a job's processes at once, so Ray may end first.
+                if self._interrupted.is_set() and error.can_resume:
+                    return STOPPED, INTERRUPTED
+                raise
             task.record(update)
             writer.append([])
             now = time.monotonic()
