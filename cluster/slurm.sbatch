@@ -129,6 +129,8 @@ unset RAY_ADDRESS
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
 [ -e ~/ray_bootstrap_config.yaml ] || echo '{}' >~/ray_bootstrap_config.yaml ||
   fail $ABORTED "The job cannot write to your home. Create ~/ray_bootstrap_config.yaml with {} in it."
+# At scancel, each node would ask the dying head to drain it, and print a traceback.
+export RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S=0
 # Each worker has one core, whatever the site's modules have set.
 export OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONHASHSEED=0
 # The driver holds a connection to each worker. cluster/ray-node raises the nodes' own limits.
