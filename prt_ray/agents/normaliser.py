@@ -186,10 +186,9 @@ def _of_mean_std_filter(state: dict[str, Any]) -> Normaliser:
     count, mean = moments["num_pushes"], _serialised_array(moments["mean_array"])
     if count < 2:
         raise ValueError("it has seen no observations")
-    if "sum_sq_diff_array" in moments:
-        variance = (_serialised_array(moments["sum_sq_diff_array"]) / (count - 1)).astype("f4")
-    else:  # Earlier releases keep the same sum under another name, and do not round.
-        variance = _serialised_array(moments["std_array"]) / (count - 1)
+    # Earlier releases call the sum of squares `std_array`.
+    squares = _serialised_array(moments.get("sum_sq_diff_array") or moments["std_array"])
+    variance = (squares / (count - 1)).astype(np.float32)
     deviation = np.sqrt(np.maximum(0, variance)) + _RLLIB_EPSILON
     scale = Scale(
         mean if state["de_mean_to_zero"] else np.zeros_like(mean),
