@@ -56,6 +56,18 @@ def placement(workers: Any, address: Any) -> Placement:
 
 def settings_table(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Keyword arguments as a campaign's settings. Python reserves the word `lambda`."""
+    if callable(settings.get("fail_when")):
+        raise BadInput(
+            '`fail_when` cannot be a function. Give "terminated", "truncated" or "info.KEY", or '
+            "give a prt_ray.Subject whose `failure` calls it."
+        )
+    if isinstance(wrappers := settings.get("wrappers"), list | tuple) and any(
+        map(callable, wrappers)
+    ):
+        raise BadInput(
+            '`wrappers` takes names, such as ["ClipAction"]. For a class, give `env` a function '
+            "that makes the environment and wraps it."
+        )
     return plain({"lambda" if key == "lam" else key: value for key, value in settings.items()})
 
 

@@ -9,13 +9,14 @@ from typing import ParamSpec, TypeVar
 
 from prt_ray.api.terms import in_python
 from prt_ray.errors import BadInput, CheckFailed, RunAborted, did_you_mean
+from prt_ray.subjects.env_ids import keeping_registrations
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
 def public(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Gives errors in Python's terms and from the caller's line, and keeps torch's threads."""
+    """Gives errors in Python's terms and from the caller's line, and leaves its process be."""
     known = inspect.signature(function).parameters
     takes_settings = any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values())
 
@@ -25,7 +26,7 @@ def public(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
         try:
             for name in () if takes_settings else kwargs.keys() - known.keys():
                 raise BadInput(f"{function.__name__} has no `{name}`. {did_you_mean(name, known)}")
-            with _keeping_torch_threads():
+            with _keeping_torch_threads(), keeping_registrations():
                 return function(*args, **kwargs)
         except (BadInput, RunAborted) as error:
             error.args = (in_python(str(error)),)

@@ -1,25 +1,18 @@
 """A Stable-Baselines3 model in memory, saved with all that lay between it and its environment."""
 
-import logging
 import sys
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import yaml
-from gymnasium.envs.registration import EnvSpec
 
 from prt_ray.agents.normaliser import NORMALISER
-from prt_ray.agents.zoo import ARGS, CONFIG, WITHOUT_EFFECT
+from prt_ray.agents.zoo import CONFIG, WITHOUT_EFFECT
 from prt_ray.api.objects import own_code_inside
+from prt_ray.api.terms import warn
 from prt_ray.errors import BadInput, describe
-from prt_ray.text import listed
-
-log = logging.getLogger(__name__)
 
 _LIBRARIES = ("torch.", "stable_baselines3.", "sb3_contrib.")
-_MADE_BY_GYMNASIUM = {"TimeLimit", "OrderEnforcing", "PassiveEnvChecker"}
-_MAKE_IT = "Give `env` a function that makes the environment as it was in training"
 
 
 def model_of(agent: Any) -> Any:
@@ -32,6 +25,12 @@ def model_of(agent: Any) -> Any:
 def saved_agent(agent: Any, vecnormalize: Any, folder: Path) -> dict[str, Any]:
     """The settings for an agent and its normaliser. Those that are in memory go into `folder`."""
     settings = {"agent": agent, "vecnormalize": vecnormalize}
+    if (
+        type(agent).__module__.startswith(_LIBRARIES)
+        and hasattr(agent, "predict")
+        and not model_of(agent)
+    ):
+        raise BadInput("The agent is only a model's policy. Give the model itself as `agent`.")
     if model := model_of(agent):
         settings["agent"] = str(folder / "model.zip")
         with own_code_inside():
@@ -40,6 +39,12 @@ def saved_agent(agent: Any, vecnormalize: Any, folder: Path) -> dict[str, Any]:
             (folder / CONFIG).write_text(yaml.safe_dump(config))
         if vecnormalize is None:
             settings["vecnormalize"] = model.get_vec_normalize_env()
+            # Any other model shows whether it was normalised, and is refused if so.
+            if model.get_env() is None and hasattr(model, "learning_starts"):
+                warn(
+                    "The model has no environment, and does not show whether it was trained under "
+                    'VecNormalize. Give that as `vecnormalize`, or `vecnormalize="none"`.'
+                )
         # Its own classes are the caller's code, which is running already.
         if not all(type(part).__module__.startswith(_LIBRARIES) for part in model.policy.modules()):
             settings["trust_agent"] = True
@@ -47,29 +52,6 @@ def saved_agent(agent: Any, vecnormalize: Any, folder: Path) -> dict[str, Any]:
         settings["vecnormalize"] = str(folder / NORMALISER)
         _save(normaliser, settings["vecnormalize"])
     return settings
-
-
-def save_environment(model: Any, folder: Path, has_wrappers: bool) -> str | None:
-    """Notes the environment of the model's training beside it, and returns its id.
-
-    `has_wrappers` says that the campaign takes care of the environment's wrappers.
-    """
-    if not (spec := _spec(model)):
-        return None
-    names = [wrapper.name for wrapper in spec.additional_wrappers]
-    wrappers = [name for name in names if name not in WITHOUT_EFFECT | _MADE_BY_GYMNASIUM]
-    if wrappers and not has_wrappers:
-        raise BadInput(
-            f"The model was trained with the wrappers {listed(wrappers)}, which cannot be copied "
-            f"from a live environment. {_MAKE_IT}, or give `wrappers=[]` to go without them."
-        )
-    try:
-        (folder / ARGS).write_text(yaml.safe_dump({"env": spec.id, "env_kwargs": _arguments(spec)}))
-    except (yaml.YAMLError, ValueError):
-        raise BadInput(
-            f"The arguments that the model's {spec.id} was made with cannot be stored. {_MAKE_IT}."
-        ) from None
-    return spec.id
 
 
 def _save(thing: Any, path: str) -> None:
@@ -98,26 +80,3 @@ def _config(model: Any) -> dict[str, Any]:
             )
         env = env.venv
     return config
-
-
-def _spec(model: Any) -> EnvSpec | None:
-    """How the model's environment was made, if that was by `gym.make`."""
-    try:
-        spec = model.get_env().get_attr("spec", 0)[0]
-    except Exception as error:  # It has none, or has closed its processes.
-        log.info("The model's environment cannot be asked how it was made: %r", error)
-        return None
-    return spec if spec and spec.id in gym.registry else None
-
-
-def _arguments(spec: EnvSpec) -> dict[str, Any]:
-    """Those that `gym.make` was given."""
-    usual = gym.registry[spec.id]
-    given = {
-        name: value
-        for name, value in spec.kwargs.items()
-        if name not in usual.kwargs or repr(usual.kwargs[name]) != repr(value)
-    }
-    if spec.max_episode_steps != usual.max_episode_steps:
-        given["max_episode_steps"] = spec.max_episode_steps or -1
-    return given

@@ -8,8 +8,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import gymnasium as gym
@@ -52,12 +51,11 @@ class Objects:
     def env(self, given: Any) -> str:
         """The setting for an id, or for a function or a class that makes the environment."""
         if isinstance(given, str):
-            if not (spec := env_ids.registered_here(given)):
+            if not (spec := _sendable(given)):
                 return given
-            spec = replace(spec, entry_point=_sendable(spec.entry_point), vector_entry_point=None)
         elif callable(given):
             name = re.sub(r"\W|_*<lambda>", "", getattr(given, "__name__", "")) or "env"
-            maker: Any = given if isinstance(given, type) else partial(_make, given)
+            maker: Any = given if isinstance(given, type) else _entry_point(given)
             spec = EnvSpec(name, maker)
         else:
             raise BadInput(
@@ -69,34 +67,65 @@ class Objects:
         return f"{PICKLE}:{spec.id}"
 
 
-def _make(function: Callable[..., Any], render_mode: str | None = None, **args: Any) -> Any:
+# What goes into a pickle is a local function, which is stored whole. A stored run would otherwise
+# depend on the names in this file.
+
+
+def _entry_point(function: Callable[..., Any]) -> Any:
     """Calls the user's function, and asks for pictures even if it takes no `render_mode`."""
     taken = inspect.signature(function).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
-    if render_mode and (takes_any or "render_mode" in taken):
-        return function(render_mode=render_mode, **args)
-    env = function(**args)
-    if render_mode and isinstance(env, gym.Env):
-        env.unwrapped.render_mode = render_mode
-    return env
+    takes_mode = takes_any or "render_mode" in taken
+
+    def make(render_mode: str | None = None, **args: Any) -> Any:
+        if render_mode and takes_mode:
+            return function(render_mode=render_mode, **args)
+        env = function(**args)
+        if render_mode and isinstance(env, gym.Env):
+            env.unwrapped.render_mode = render_mode
+        return env
+
+    return make
 
 
-def _sendable(entry_point: Any) -> Any:
-    """The class itself for a name such as "my_env:Mine", unless every node can import that."""
-    if not isinstance(entry_point, str):
-        return entry_point
-    try:
-        maker = load_env_creator(entry_point)
-    except Exception:  # Making the environment reports it, as for any other id.
-        return entry_point
-    module = entry_point.partition(":")[0]
-    return maker if module == "__main__" or is_own_module(sys.modules[module]) else entry_point
+class _WithRegistrations(NamedTuple):
+    """Loads as `thing`, and registers the environments that its code makes."""
+
+    thing: Any
+    specs: list[EnvSpec]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        def load(thing: Any, specs: list[EnvSpec]) -> Any:
+            gym.registry.update({spec.id: spec for spec in specs})
+            return thing
+
+        return load, (self.thing, self.specs)
+
+
+def _sendable(env_id: str) -> EnvSpec | None:
+    """The registration of `env_id`, if other processes lack it, in a form that they can load."""
+    if not (spec := env_ids.registered_here(env_id)):
+        return None
+    maker: Any = spec.entry_point
+    if isinstance(maker, str):
+        module = maker.partition(":")[0]
+        # If it cannot be loaded, making the environment reports that, as for any other id.
+        with suppress(Exception):
+            loaded = load_env_creator(maker)
+            if module == "__main__" or is_own_module(sys.modules[module]):
+                maker = loaded
+    return replace(spec, entry_point=maker, vector_entry_point=None)
 
 
 def _pickled(thing: Any) -> bytes:
+    """`thing` with the caller's own code, and with the registrations whose ids that code holds."""
     try:
         with own_code_inside() as class_ids:
-            return _with_steady_ids(cloudpickle.dumps(thing), list(class_ids))
+            data = cloudpickle.dumps(thing)
+            mentioned = [env_id for env_id in list(gym.registry) if env_id.encode() in data]
+            if specs := list(filter(None, map(_sendable, mentioned))):
+                data = cloudpickle.dumps(_WithRegistrations(thing, specs))
+            return _with_steady_ids(data, list(class_ids))
     except Exception as error:
         raise BadInput(
             f"{thing!r:.80} cannot be sent to workers: {describe(error)}. "

@@ -13,11 +13,13 @@ import pyarrow as pa
 
 from prt_ray import commands, scratch
 from prt_ray.analysis.sample import Sample
-from prt_ray.api import arguments, models
+from prt_ray.api import arguments, model_env, models
 from prt_ray.api.arguments import Location, RunGiven, run_location
 from prt_ray.api.calls import public
 from prt_ray.api.objects import Objects
 from prt_ray.api.terms import in_python, warn
+from prt_ray.campaign.code import PICKLE
+from prt_ray.campaign.settings import NAMED_BY_ENV
 from prt_ray.display.campaign import CampaignDisplay
 from prt_ray.display.summary import summary
 from prt_ray.errors import BadInput, CheckFailed
@@ -168,16 +170,36 @@ def _plan(
         settings["env"] = objects.env(env)
     plan = workflow.campaign_from(source, settings)
     named = plan.campaign.env or getattr(subject, "env_id", None)
-    is_built_in = plan.campaign.subject in (None, *BUILT_IN) and not plan.campaign.robot
-    is_made_by_caller = callable(env) or (plan.earlier and env is None)
-    if (model := models.model_of(agent)) and is_built_in and not is_made_by_caller:
-        has_wrappers = "wrappers" in plan.campaign.model_fields_set
-        trained_on = models.save_environment(model, folder, has_wrappers)
-        named = named or (None if plan.campaign.subject else trained_on)
+    if (model := models.model_of(agent)) and model.get_env():
+        named = _follow_training(model, plan, env, folder) or named
     # A campaign file, a subject or a model may name an environment that only this process knows.
     if named and (sent := objects.env(named)) != named:
         plan = workflow.campaign_from(source, settings | {"env": sent})
     return plan
+
+
+def _follow_training(model: Any, plan: Plan, env: Any, folder: Path) -> str | None:
+    """Has the campaign play a model's own environment. Returns its id, if the campaign has none."""
+    campaign, spec = plan.campaign, model_env.spec_of(model)
+    if callable(env):
+        model_env.warn_if_changed(model, partial(env, **campaign.env_args))
+        return None
+    is_built_in = campaign.subject in (None, *BUILT_IN) and not campaign.robot
+    where, _, env_id = (campaign.env or "").rpartition(":")
+    if not is_built_in or (where == PICKLE and env_id not in gym.registry):
+        return None  # The user's own code makes the environment.
+    is_open = not campaign.env and campaign.subject in (None, *NAMED_BY_ENV)
+    if not spec:
+        unknown = "The model's environment is closed, or was not made by `gym.make`"
+        if is_open:
+            raise BadInput(f"{unknown}, so it cannot be made again. {model_env.MAKE_IT}.")
+        warn(
+            f"{unknown}, so any wrappers and arguments of it are not applied. {model_env.MAKE_IT}."
+        )
+        return None
+    model_env.save(spec, folder, has_wrappers="wrappers" in campaign.model_fields_set)
+    model_env.warn_if_changed(model, partial(gym.make, spec.id, **spec.kwargs))
+    return spec.id if is_open else None
 
 
 def _conduct(

@@ -121,7 +121,9 @@ def _registered(env_id: str, code: Code) -> Iterator[None]:
     """Lets Gymnasium find an environment of the user's own."""
     where, _, name = env_id.rpartition(":")
     if where == PICKLE:
-        with env_ids.registered(code.env_spec):
+        spec = code.env_spec  # Loading it registers the environments that it builds on.
+        with env_ids.keeping_registrations():
+            gym.registry[name] = spec
             yield
         return
     if where:

@@ -54,14 +54,13 @@ def registered_here(env_id: str) -> EnvSpec | None:
 
 
 @contextmanager
-def registered(spec: EnvSpec) -> Iterator[None]:
-    """Registers `spec`. If this process has its own of that id, it is put back afterwards."""
-    own = gym.registry.get(spec.id, spec)
-    gym.registry[spec.id] = spec
+def keeping_registrations() -> Iterator[None]:
+    """Puts back each registration that is replaced meanwhile."""
+    own = dict(gym.registry)
     try:
         yield
     finally:
-        gym.registry[spec.id] = own
+        gym.registry.update(own)
 
 
 @cache

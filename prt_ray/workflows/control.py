@@ -151,8 +151,8 @@ class Rounds:
         elif control.suspect and self._compared:
             said.append(
                 "The agent fails most episodes even undisturbed, so any failures that were found "
-                "mean little. It scores about as in training, so the likely cause is a set-up that "
-                "counts too much as a failure, or else the agent is this weak."
+                "mean little. It scores no worse than in training, so the likely cause is a "
+                "set-up that counts too much as a failure, or else the agent is this weak."
             )
         elif control.suspect:
             said.append(

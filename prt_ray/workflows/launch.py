@@ -160,12 +160,13 @@ def _require_same_campaign(run: Run, plan: Plan) -> Setup:
 
 def _adjusted(writer: Writer, changes: Mapping[str, Any]) -> Setup:
     run = writer.run
-    setup = run.setup().changed(**changes)
-    if fixed := sorted(set(changes) - ADJUSTABLE):
+    # A name that is no setting gets its own message below.
+    if fixed := sorted((set(changes) & set(Campaign.known())) - ADJUSTABLE):
         raise BadInput(
             f"'{fixed[0]}' cannot change in the middle of a run. Launch a new one. "
             f"These can: {', '.join(sorted(ADJUSTABLE))}."
         )
+    setup = run.setup().changed(**changes)
     cases, stored = setup.campaign.cases, writer.tally.cases
     if cases and cases < stored:
         raise BadInput(f"{run} holds {stored:,} cases already. --cases is the total; give more.")

@@ -90,6 +90,9 @@ def test_a_run_of_a_live_agent_can_be_launched_again_with_another(tmp_path):
         (lambda run: prt_ray.launch("Hopper-v5"), 'Name it with `env="Hopper-v5"`'),
         (lambda run: prt_ray.launch(env=gym.make("CartPole-v1")), "env=lambda"),
         (lambda run: prt_ray.launch("cartpole", agent=3), "Give a path"),
+        (lambda run: prt_ray.launch(fail_when=bool), "cannot be a function"),
+        (lambda run: prt_ray.launch(wrappers=[gym.wrappers.ClipAction]), "takes names"),
+        (lambda run: prt_ray.resume(run, agent=bool), "'agent' cannot change"),
         (lambda run: prt_ray.status(None), "Give a run's folder"),
         (lambda run: prt_ray.replay(run, 1.5), "`case_id` cannot be 1.5"),
         (lambda run: prt_ray.replay(run, 1, vidoe="a.mp4"), "Did you mean 'video'"),
@@ -136,7 +139,9 @@ def test_every_flag_in_a_message_becomes_an_argument_that_exists():
     functions = [prt_ray.launch, prt_ray.replay, prt_ray.triage]
     known = {name for function in functions for name in inspect.signature(function).parameters}
     known |= {"lam", "KEY", *Campaign.known()}
-    only_for_commands = re.compile(r"/(cli|study|templates)/|(commands|doctor|generate|terms)\.py")
+    only_for_commands = re.compile(
+        r"/(cli|study|templates|exports)/|(commands|doctor|generate|terms)\.py"
+    )
     seen = 0
     for path in ROOT.glob("prt_ray/**/*.py"):
         if only_for_commands.search(str(path.relative_to(ROOT))):

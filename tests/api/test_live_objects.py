@@ -7,8 +7,9 @@ import types
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.envs.classic_control import CartPoleEnv
+from gymnasium.envs.classic_control import CartPoleEnv, PendulumEnv
 from gymnasium.wrappers import TimeAwareObservation
+from in_process import stored_run
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.torch_layers import FlattenExtractor
@@ -46,7 +47,11 @@ def gathered(tmp_path_factory):
 def on_a_worker(setup, seed=3):
     """The outcome of one seed, in a process that knows only Gymnasium's own environments."""
     own = {key: gym.registry.pop(key) for key in list(gym.registry) if key.startswith("Mine")}
-    outcome = PlainLoop(LoadedSetup(pickle.loads(pickle.dumps(setup)))).play(Request(0, [seed]))
+    with pytest.MonkeyPatch.context() as patch:
+        # A stored run must not depend on the names in this module.
+        patch.setitem(sys.modules, "prt_ray.api.objects", None)
+        loop = PlainLoop(LoadedSetup(pickle.loads(pickle.dumps(setup))))
+        outcome = loop.play(Request(0, [seed]))
     gym.registry.update(own)
     return outcome
 
@@ -187,7 +192,44 @@ def test_a_stock_id_travels_only_if_it_was_registered_anew(gathered):
     assert setup.campaign.env == "object:CartPole-v1" and on_a_worker(setup).steps == 4
 
 
-def test_a_model_brings_the_registration_of_its_environment(gathered):
+def test_a_function_brings_the_registrations_that_it_uses(gathered):
+    gym.register("Mine-v0", CartPoleEnv, max_episode_steps=4)
+    setup = gathered(lambda observation: 0, env=lambda: gym.make("Mine-v0"), **CARTPOLE)
+    assert on_a_worker(setup).steps == 4
+
+
+@pytest.mark.filterwarnings("error:The model's")
+@pytest.mark.parametrize("env_id", ["CartPole-v1", "Hopper-v5"])
+def test_a_live_environment_that_was_changed_gives_a_warning(gathered, env_id):
+    model = trained(envs := make_vec_env(env_id))
+    gathered(model)
+    inner = envs.envs[0].unwrapped
+    if env_id == "Hopper-v5":
+        inner.model.opt.gravity[2] = -3
+    else:
+        inner.gravity = 3
+    for given in ({}, {"env": lambda: gym.make(env_id)}):
+        with pytest.warns(UserWarning, match=r"played: [a-z.]*gravity is .*3.* there and .*9\.8"):
+            gathered(model, **given)
+
+
+def test_an_environment_that_cannot_be_asked_is_not_taken_for_granted(gathered):
+    model = SAC("MlpPolicy", PendulumEnv(g=3), buffer_size=1)
+    with pytest.raises(BadInput, match="not made by `gym"):
+        gathered(model)
+    with pytest.warns(UserWarning, match="wrappers and arguments of it are not applied"):
+        gathered(model, env="Pendulum-v1", **PENDULUM)
+    model.env = None  # as after `load`
+    with pytest.warns(UserWarning, match="whether it was trained under VecNormalize"):
+        gathered(model, env="Pendulum-v1", **PENDULUM)
+    with pytest.raises(BadInput, match="only a model's policy"):
+        gathered(model.policy, env="Pendulum-v1")
+
+
+def test_a_model_brings_the_registration_of_its_environment_to_each_launch(gathered, tmp_path):
     gym.register("Mine-v0", "gymnasium.envs.classic_control:PendulumEnv", kwargs={"g": 2.0})
-    model = trained(envs := make_vec_env("Mine-v0"))
-    assert on_a_worker(gathered(model, **PENDULUM)).episode_return == own_return(model, envs)
+    model = trained(envs := make_vec_env("Mine-v0", env_kwargs={"g": 4.0}))
+    first = gathered(model, subject="gymnasium", cases=1, **PENDULUM)
+    again = gathered(model, str(stored_run(tmp_path / "run", None, 1, setup=first)))
+    for setup in (first, again):
+        assert on_a_worker(setup).episode_return == own_return(model, envs)

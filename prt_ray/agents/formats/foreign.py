@@ -45,7 +45,8 @@ _FOREIGN: list[tuple[Callable[[Signature], object], str]] = [
     ),
     (
         lambda file: _RLLIB.fullmatch(file.path.name),
-        "only a part of an RLlib checkpoint. Give the whole folder that `algorithm.save` wrote.",
+        "a part of an RLlib checkpoint that cannot be read alone. Give the top folder that "
+        "`algorithm.save` wrote.",
     ),
     (
         lambda file: (

@@ -5,8 +5,8 @@ import logging
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import yaml
 
 from prt_ray import limits
@@ -110,8 +110,8 @@ def _only_module(folder: Path) -> Path:
         )
     if not (modules[0] / "module_state.pkl").is_file():
         raise BadInput(
-            f"The RLlib checkpoint {folder} is in msgpack, which leaves out what its network is. "
-            "Restore it in RLlib, and save it again without `use_msgpack`."
+            f"The RLlib checkpoint {folder} has no module_state.pkl, so it is in msgpack or from "
+            f"an early release of the current API stack. {EXPORT}"
         )
     return modules[0]
 
@@ -144,22 +144,30 @@ def _environment(folder: Path) -> dict[str, bytes]:
 
 
 def _record(folder: Path) -> dict[str, bytes]:
-    """What the last iteration's episodes scored, where the checkpoint's metrics say so."""
+    """What the last episodes of training scored, where the checkpoint's metrics say so."""
     try:
         with reading("The algorithm's metrics"):
             metrics = pickles.read(_read(folder / "algorithm_state.pkl"))["metrics_logger"]["stats"]
 
-            def latest(name: str) -> Any:
-                return pickles.as_array(metrics[f"env_runners--{name}"]["latest_merged"][-1]).item()
+            def values(name: str) -> np.ndarray:
+                """Recent releases keep the last iteration's value, and earlier ones a window."""
+                saved = metrics[f"env_runners--{name}"]
+                kept = saved.get("latest_merged") or saved["values"]
+                items = kept if isinstance(kept, list) else [*kept.entries.values()] or kept.args[0]
+                return np.array([pickles.as_array(item) for item in items], float)
 
-            window = metrics["env_runners--episode_return_mean"]["window"] or math.inf
+            returns, stats = (
+                values("episode_return_mean"),
+                metrics["env_runners--episode_return_mean"],
+            )
+            episodes = values("num_episodes")[-1] if "latest_merged" in stats else len(returns)
             summary = Summary(
-                episodes=int(min(latest("num_episodes"), window)),
-                mean=latest("episode_return_mean"),
-                lowest=latest("episode_return_min"),
-                highest=latest("episode_return_max"),
-                steps=latest("episode_len_mean"),
-                longest=int(latest("episode_len_max")),
+                episodes=int(min(episodes, stats["window"] or math.inf)),
+                mean=float(returns.mean()),
+                lowest=float(values("episode_return_min").min()),
+                highest=float(values("episode_return_max").max()),
+                steps=float(values("episode_len_mean").mean()),
+                longest=int(values("episode_len_max").max()),
             )
             if summary.episodes < 2:
                 return {}
