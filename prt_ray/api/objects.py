@@ -122,7 +122,8 @@ def _pickled(thing: Any) -> bytes:
     try:
         with own_code_inside() as class_ids:
             data = cloudpickle.dumps(thing)
-            mentioned = [env_id for env_id in list(gym.registry) if env_id.encode() in data]
+            others = gym.registry.keys() - {thing.id if isinstance(thing, EnvSpec) else None}
+            mentioned = sorted(env_id for env_id in others if env_id.encode() in data)
             if specs := list(filter(None, map(_sendable, mentioned))):
                 data = cloudpickle.dumps(_WithRegistrations(thing, specs))
             return _with_steady_ids(data, list(class_ids))

@@ -124,7 +124,11 @@ def _registered(env_id: str, code: Code) -> Iterator[None]:
         spec = code.env_spec  # Loading it registers the environments that it builds on.
         with env_ids.keeping_registrations():
             gym.registry[name] = spec
-            yield
+            try:
+                yield
+            finally:
+                if spec.version is None:  # A function's name must not pass for a registered id.
+                    del gym.registry[name]
         return
     if where:
         # Many people never register their environment, so its class may stand for an id.

@@ -55,7 +55,7 @@ def registered_here(env_id: str) -> EnvSpec | None:
 
 @contextmanager
 def keeping_registrations() -> Iterator[None]:
-    """Puts back each registration that is replaced meanwhile."""
+    """Puts back each registration that is replaced meanwhile. New ones stay."""
     own = dict(gym.registry)
     try:
         yield
