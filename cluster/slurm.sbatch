@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Usage, from the root of the checkout, with prt-ray and ray on PATH:
 #   sbatch cluster/slurm.sbatch RUN [ARGUMENTS OF LAUNCH...]
+#   sbatch cluster/slurm.sbatch RUN resume [ARGUMENTS OF RESUME...]
 # RUN must outlive the job: use a project file system or s3://, never a node's scratch disk.
 # At its time limit the job saves and requeues itself, up to MAX_REQUEUES times (10 by default).
 #
@@ -69,7 +70,11 @@ start_other_nodes() {
 
 # Returns prt-ray's exit code. At a signal, prt-ray is asked to save and end.
 play() {
-  cluster/launch-or-resume "$@" 9>&- &
+  if [ "${2:-}" = resume ]; then
+    prt-ray resume "$run" "${@:3}" --address auto ${WORKERS:+--workers "$WORKERS"} 9>&- &
+  else
+    cluster/launch-or-resume "$@" 9>&- &
+  fi
   local driver=$!
   # It is also asked if this script is killed.
   { read -r || kill -TERM "$driver"; } <"$lifeline" 9>&- &

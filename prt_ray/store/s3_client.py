@@ -107,7 +107,9 @@ class Client:
             return FileNotFoundError(str(refusal))
         if code in _EXPIRED_CODES or (self._has_served and code in _UNKNOWN_KEY_CODES):
             return self._expired(f"its credentials are no longer valid ({refusal})")
-        if status in (401, 403) and not self._credentials:
+        # Some servers call a request without a signature a bad one.
+        is_denied = status in (401, 403) or (status == 400 and not self._has_served)
+        if is_denied and not self._credentials:
             return PermissionError(
                 f"{refusal}, and no credentials were found in AWS_ACCESS_KEY_ID and "
                 "AWS_SECRET_ACCESS_KEY or in ~/.aws"

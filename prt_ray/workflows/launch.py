@@ -83,7 +83,9 @@ def launch_or_resume(plan: Plan, out: str, connection: Connection, watch: Watche
     writer = Writer.reopen(run)
     try:
         settings, manifest = wanted.campaign.to_json(), run.manifest
-        setup = _adjusted(writer, {key: settings[key] for key in ADJUSTABLE})
+        # An earlier run gives as many cases as it has played, which must not shorten this one.
+        changed = ADJUSTABLE & plan.given if plan.earlier else ADJUSTABLE
+        setup = _adjusted(writer, {key: settings[key] for key in changed})
         if manifest.state == ABORTED and not manifest.can_resume:
             raise RunHopeless(f"{run} cannot go on. {manifest.why}")
         is_stopped = manifest.why == ASKED_TO_STOP or run.has_stop_request()

@@ -132,6 +132,11 @@ def test_no_other_ending_requeues_the_job_or_leaves_a_process(slurm, cause, endi
     assert_nothing_is_left(slurm)
     assert job["Restarts"] == "0" and "Traceback" not in job.said
     assert status(campaign.run)["state"] == state
+    if cause == "stop":
+        cases = stored(campaign.run) + 5
+        job = slurm.submit(campaign.run, "resume", "--cases", cases)
+        job.wait_for_end()
+        assert stored(campaign.run) == cases, job.said
 
 
 def test_a_job_goes_on_without_a_node_and_is_requeued_without_its_head(slurm):

@@ -215,6 +215,15 @@ def test_a_retry_gets_only_what_is_left_of_the_time_limit(no_ray):
         retry(time_limit="2m")
 
 
+@pytest.mark.parametrize("source", ["run", "copy"])
+def test_a_retry_from_the_run_itself_does_not_end_it_at_the_cases_played(no_ray, source):
+    store(cases=600, end=(RUNNING, None))
+    shutil.copytree("run", "copy")
+    with pytest.raises(LookupError):  # It goes on to play.
+        retry(source, agent=None, check=True)
+    assert Run("run").manifest.settings.cases == 600
+
+
 def test_a_retry_of_a_run_with_only_errors_does_not_succeed(no_ray):
     store(verdicts=[ERROR] * 3, cases=3, end=(ABORTED, "errors"))
     with pytest.raises(RunAborted, match="ended in an error"):
