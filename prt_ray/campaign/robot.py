@@ -228,6 +228,7 @@ class RobotSettings(Stacked):
 
     joints: Names | None = None
     default_angles: ByJoint | None = None
+    held_angles: ByJoint | None = None
     action_scale: ByJoint = 1.0
     action_offset: ByJoint | None = None
     action_clip: JointClip | None = None

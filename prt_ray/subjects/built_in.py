@@ -109,6 +109,8 @@ class BuiltInSubject(Subject):
     probe_steps: int | None = 100
     """How much of each trial episode shows that its lanes are faithful; None for all of it."""
 
+    set_up_advice: str | None = None
+    """What to check if the control goes badly, where the usual advice does not apply."""
     seed_decides: str | None = None
     """What the one seed of all cases decides, where that is part of the subject's definition."""
 

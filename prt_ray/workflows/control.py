@@ -24,9 +24,10 @@ FEW_FAILURES = 1 / 4
 LONGEST_EXTENSION = 2000
 """An episode goes on beyond the campaign's horizon to the training's, if that is no longer."""
 
-ADVICE = (
-    "So the set-up is the likely cause, and any failures that were found mean little. Check that "
-    "the agent has the environment version, arguments, wrappers and normaliser of its training."
+BLAME = "So the set-up is the likely cause, and any failures that were found mean little."
+USUAL_ADVICE = (
+    "Check that the agent has the environment version, arguments, wrappers and normaliser of its "
+    "training."
 )
 MENDABLE = (
     "The agent does much better with one change to the campaign, which a note gives. So the set-up "
@@ -60,6 +61,8 @@ class Rounds:
         if self._compared:  # Where training shows no limit, episodes go on to their own end.
             self._horizon = self._compared.horizon or (int(longest) if given else 0)
         self._outcomes: list[Outcome] = []
+        own = setup.subject.set_up_advice if isinstance(setup.subject, BuiltInSubject) else None
+        self._advice = f"{BLAME} {own or USUAL_ADVICE}"
 
     def next_requests(self) -> np.ndarray:
         """The values of the next round's episodes. It is empty once the answer is clear."""
@@ -147,7 +150,7 @@ class Rounds:
         if unjudged:
             said.append(f"Another {len(unjudged)} could not be played: {unjudged[0].reason}.")
         if self._falls_short():
-            said.append(f"The agent falls far short of its training. {ADVICE}")
+            said.append(f"The agent falls far short of its training. {self._advice}")
         elif control.suspect and self._compared:
             said.append(
                 "The agent fails most episodes even undisturbed, so any failures that were found "
@@ -156,8 +159,8 @@ class Rounds:
             )
         elif control.suspect:
             said.append(
-                f"The agent fails most episodes even undisturbed. {ADVICE} If it has those, then "
-                "it is this weak, or what counts as a failure is too strict."
+                f"The agent fails most episodes even undisturbed. {self._advice} If it has those, "
+                "then it is this weak, or what counts as a failure is too strict."
             )
         return said
 

@@ -51,6 +51,7 @@ def test_a_policy_of_another_size_is_set_beside_the_entries(tmp_path, inputs, ac
             {},
             "goes unstable",
         ),
+        (MOTOR, {"min_height": 0.23, "start_at_default_angles": True}, {}, "start is at those"),
         (kit.SERVO, {"substeps": None}, {}, "500 times a second"),
         (kit.SERVO, {"joints": None}, {}, "actuators in another order"),
         (kit.SERVO + ' gear="2"', {}, {}, "divided by its gear"),
@@ -143,6 +144,30 @@ def test_nothing_is_proposed_for_a_right_description_or_a_policy_that_stays_put(
     assert re.search(r"None of \d+ .* joint order \(1\), .* entries \(1\)", found.said)
 
 
+def test_obstacles_are_not_blamed_on_the_description(cart, tmp_path):
+    wall = '<geom name="wall" type="box" pos=".6 0 .2" size=".1 5 .2"/></worldbody>'
+    (tmp_path / "cart.xml").write_text(CART.replace("</worldbody>", wall))
+    assert not trial_notes(loaded_setup(cart))
+    ahead = {"vary": {"command_x": 0.5}, "robot": {"max_velocity_error": 0.3}, "max_steps": 40}
+    (note,) = trial_notes(loaded_setup(cart, **ahead))
+    assert "passes without the scene's obstacles: wall" in note and BLAME not in note
+
+
+def test_a_platform_under_the_robot_is_no_obstacle(cart, tmp_path):
+    platform = '<geom type="box" pos="0 0 -.5" size="9 9 .5"/><geom type="plane" pos="0 0 -90"'
+    (tmp_path / "cart.xml").write_text(CART.replace('<geom type="plane"', platform))
+    assert not trial_notes(loaded_setup(cart))
+
+
+@pytest.mark.parametrize(
+    ("held", "message"),
+    [({LEGS[3]: 0, "front.*": 0}, "policy drives all"), ([0, 0], "one number"), (0, "no gains")],
+)
+def test_held_angles_that_would_have_no_effect_are_refused(tmp_path, held, message):
+    with pytest.raises(BadInput, match=message):
+        setup_of(**kit.campaign(tmp_path, robot={"joints": LEGS[:2], "kp": 9, "held_angles": held}))
+
+
 def test_the_trial_keeps_to_the_campaigns_commands(cart):
     backwards = {"command_x": [-0.3, 0], "command_yaw": 0}
     (note,) = trial_notes(loaded_setup(cart, agent="driver.py:park", vary=backwards))
@@ -191,6 +216,7 @@ def test_a_published_robot_gets_its_gravity_turned_back(reference, monkeypatch):
 
 
 ENTRIES = [{"term": term} for term in kit.OBSERVATION]
+HELD = {"joints": LEGS[:2], "kp": {".*": 9}}
 BY_ACTUATOR = [LEGS[index] for index in kit.ACTUATOR_ORDER]
 
 
@@ -224,6 +250,8 @@ def with_each_entry(**keys):
         ({}, with_entry(1, select=[1, 0, 2])),
         ({}, {"observation": [ENTRIES[0], *ENTRIES[2:], ENTRIES[1]]}),
         ({"substeps": 5}, {}),
+        (HELD, HELD | {"held_angles": 0}),
+        (HELD | {"held_angles": 0}, HELD),
         ({"timestep": 0.008, "substeps": 5}, {"timestep": 0.00666667, "substeps": 3}),
         ({"kp": 9}, {"kp": 9, "pd": "implicit"}),
     ],

@@ -265,6 +265,103 @@ def test_a_joint_that_the_training_lacked_is_held_by_gains_that_stay_calm():
     assert 0 < table["kd"][LEGS[3]] < 0.02 and "kd" in guessed(text)
 
 
+def edited(path, **changes):
+    return write(path, yaml.unsafe_load(Path(path).read_text("utf-8")) | changes)
+
+
+def front_legs_only(terms=None):
+    action = {"class_type": "isaaclab.envs:JointPositionAction", "joint_names": ["front.*"]}
+    return isaac_lab(terms, {"legs": action | {"scale": by_name(SCALES)}})
+
+
+@pytest.mark.parametrize("is_set_by_event", [False, True])
+def test_joints_without_an_action_start_at_their_defaults_and_get_the_trainers_target(
+    is_set_by_event,
+):
+    edited(front_legs_only(), events={"all": {"params": {"reset_joint_targets": is_set_by_event}}})
+    kit.onnx_policy(Path(POLICY), 24, 2)
+    assert ("held_angles" in guessed(draft())) != is_set_by_event
+    env = loaded_setup("draft/campaign.toml").subject.make_env()
+    assert env.data.qpos[env.robot.joints.positions].tolist() == ANGLES
+    assert env.robot.targets(np.zeros(2))[2:].tolist() == (
+        ANGLES[2:] if is_set_by_event else [0, 0]
+    )
+
+
+@pytest.mark.parametrize("scales", ["0.1,0.2", ""])
+def test_metadata_that_does_not_name_the_driven_joints_takes_them_from_env_yaml(scales):
+    kit.onnx_policy(Path(POLICY), 20, 2)
+    metadata(action_scale=scales)
+    with pytest.raises(BadInput, match="for 2 of its 4 joints, and does not say which"):
+        draft()
+    seen = term("joint_pos_rel", params={"asset_cfg": {"joint_names": "front.*"}})
+    front_legs_only(
+        {"d": term("builtin_sensor", params={"sensor_name": "absent"}, scale=0.2), "b": seen}
+    )
+    text = draft()
+    assert "draft gives" not in text and "unknown" not in text
+    assert tomllib.loads(text)["robot"]["joints"] == JOINTS[:2]
+    assert "passed over" not in text and "disagree" not in text
+    isaac_lab()
+    assert re.search("passed over.*does not say which", draft("other"))
+    metadata(joint_names="front/left thumb_1")
+    assert re.search(
+        r"passed over.*thumb_1', which the model scene.xml lacks\. Give", draft("hand")
+    )
+
+
+def test_exports_that_differ_only_by_rounding_do_not_disagree():
+    deploy(), metadata(), isaac_lab(stiffness=by_name([kp + 0.04 for kp in KP]))
+    assert "disagree" not in draft()
+
+
+def gyro(**keys):
+    return isaac_lab({"d": term("base_ang_vel", scale=0.2) | keys})
+
+
+def own_action(name):
+    return isaac_lab(actions={"a": {"class_type": name, "joint_names": ".*", "scale": 0.1}})
+
+
+@pytest.mark.parametrize(
+    ("export", "warning"),
+    [
+        (lambda: isaac_lab(stiffness=20), r"on kp of .* takes 25 \(deploy.* not 20 \(env.yaml"),
+        (lambda: edited(isaac_lab(), decimation=2), "period.* takes 0.02 .* not 0.008"),
+        (lambda: metadata(action_scale="0.1,0.2,0.3,0.5"), "action_scale.* 0.4 .* not 0.5"),
+        (lambda: metadata(default_joint_pos="0"), "default_angles of .* and 3 other joints"),
+        (lambda: gyro(scale=0.25), "scale of the observation's entry 1.* 0.2 .* not 0.25"),
+        (lambda: gyro(delay_min_lag=1, delay_max_lag=2), "by 1 to 2 steps.*policy.d.delay"),
+        (lambda: gyro(modifiers=[{"func": "m:bias"}]), "policy.d.modifiers"),
+        (lambda: isaac_lab(delay_max_lag=3), "actuator's delay"),
+        (lambda: own_action("isaaclab.m:FilteredJointPositionAction"), "Filtered.* task's own"),
+        (lambda: own_action("task:JointPositionAction"), "task's own class"),
+        (lambda: edited(isaac_lab(), sim={"dt": 0.004, "gravity": (0, 0, -1.6)}), "gravity.*-1.6"),
+        (lambda: edited(isaac_lab(), sim={"mujoco": {"timestep": 0.004}}), "contacts"),
+    ],
+)
+def test_what_a_second_export_says_and_the_draft_lacks_is_marked(export, warning):
+    deploy()
+    export()
+    assert re.search(f"# CHECK: .*{warning}", draft())
+
+
+def test_the_agents_groups_make_the_observation_and_a_missing_sensor_is_named():
+    sensor = term("builtin_sensor", params={"sensor_name": "robot/imu"})
+    groups = {"policy": {"a": term("last_action")}, "extra": {"b": sensor}}
+    edited(isaac_lab(), observations=groups)
+    write("run/params/agent.yaml", {"obs_groups": {"policy": ["extra", "policy"]}})
+    seen = tomllib.loads(draft())["robot"]["observation"]
+    assert seen == [{"unknown": "sensor robot/imu"}, {"term": "last_action"}]
+
+
+def test_an_export_is_found_by_the_policys_name_or_else_suggested():
+    path = isaac_lab().rename("run/exported/other_env.yaml")
+    assert re.search("other_env.yaml looks like an export.*--export", draft())
+    path.rename("run/exported/policy_env.yaml")
+    assert "# policy_env.yaml: sim.dt" in draft("found")
+
+
 def test_rl_sars_wheels_clips_and_history_by_ages():
     history = {"observations_history": [0, 3], "observations_history_priority": "time"}
     rl_sar(wheel_indices=[3], clip_actions_lower=[-1, -2, -3, -4], **history)

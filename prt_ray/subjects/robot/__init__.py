@@ -41,6 +41,9 @@ class Robot(BuiltInSubject):
     fails_only_by_termination = True
     width: float = 0.05
     max_steps: int = 500
+    set_up_advice = (
+        "Check that [robot] has the joints, gains, scales, observation and step of the training."
+    )
 
     def configure(self, campaign: Campaign, make_env: MakeEnv) -> None:
         from prt_ray.subjects.robot import env, model, state

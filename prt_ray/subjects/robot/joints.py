@@ -92,6 +92,23 @@ class Joints:
             )
         return values
 
+    def of_others(self, key: str, given: Any) -> np.ndarray:
+        """As `values`, for a setting of the joints that the policy does not drive."""
+        values, others = np.full(len(self.ids), np.nan), self.names[self.count :]
+        if given is None:
+            return values
+        if isinstance(given, list):
+            raise BadInput(f"robot.{key} takes one number, or a table by the joints' names.")
+        table = given if isinstance(given, dict) else {_ANY: given}
+        values[self.count :] = self._from_table(key, table)[self.count :]
+        for pattern in table:
+            if set(self._matching(key, pattern)).isdisjoint(others):
+                raise BadInput(
+                    f"robot.{key} is for joints outside robot.joints, but the policy drives all "
+                    f"that '{pattern}' matches. Remove it."
+                )
+        return values
+
     def among_policys(self, key: str, patterns: list[str]) -> np.ndarray:
         """Whether each joint is named by the setting `key`, which may name only the policy's."""
         with quickly(f"robot.{key}"):

@@ -47,8 +47,10 @@ class RobotModel:
         self.has_gains = settings.kp is not None
         self._applies_torques = self.has_gains and settings.pd == "explicit"
         self.substeps_a_control = 1 if self._applies_torques else self.substeps
+        held_angles = joints.of_others("held_angles", settings.held_angles)
+        is_given |= ~np.isnan(held_angles)
         self.is_controlled = is_given | (np.arange(len(angles)) < joints.count)
-        """For each of `joints`: whether the policy drives it, or it is held at its default."""
+        """For each of `joints`: whether the policy drives it, or it is held."""
         if self.has_gains:
             self._read_gains()
         elif settings.kd is not None:
@@ -56,7 +58,9 @@ class RobotModel:
         self.actuators = joints.actuators[self.is_controlled]
         self._positions = joints.positions[self.is_controlled]
         self._velocities = joints.velocities[self.is_controlled]
-        self._read_actions()
+        self.held = [n for i, n in enumerate(joints.names) if self.is_controlled[i]][joints.count :]
+        """The joints that are held at a fixed target."""
+        self._read_actions(held_angles)
         self._set_actuators()
 
         self.start(model, data := mujoco.MjData(model))
@@ -157,12 +161,19 @@ class RobotModel:
             )
         self._kp, self._kd = kp[self.is_controlled], np.nan_to_num(kd[self.is_controlled])
 
-    def _read_actions(self) -> None:
+    def _read_actions(self, held_angles: np.ndarray) -> None:
         """Work out how an action becomes a target."""
         joints, settings, count = self.joints, self.settings, self.joints.count
         wheels = joints.among_policys("velocity_joints", settings.velocity_joints or [])
         self._takes_velocity = wheels[self.is_controlled]
-        self._resting_targets = np.where(wheels, 0, self._defaults)[self.is_controlled]
+        is_given = ~np.isnan(held_angles)
+        if limp := [joints.names[i] for i in np.flatnonzero(is_given & ~self.is_controlled)]:
+            raise BadInput(
+                f"robot.held_angles cannot hold {listed(limp, 4)}, which have no gains. Name them "
+                "in tables of kp and kd, or make held_angles a table without them."
+            )
+        angles = np.where(is_given, held_angles, self._defaults)
+        self._resting_targets = np.where(wheels, 0, angles)[self.is_controlled]
         resting = self._resting_targets[:count]
         offsets = joints.values("action_offset", settings.action_offset)[:count]
         self._offsets = np.where(np.isnan(offsets), resting, offsets)

@@ -28,7 +28,7 @@ _SECTIONS = {
     "joints": ("joints", "velocity_joints"),
     "actions": (
         *("default_angles", "action_scale", "action_offset", "action_clip", "action_clip.low"),
-        *("action_clip.high", "target_clip.low", "target_clip.high"),
+        *("action_clip.high", "target_clip.low", "target_clip.high", "held_angles"),
     ),
     "actuators": ("pd", "kp", "kd", "torque_limit", "armature"),
     "stacking": (
@@ -96,6 +96,10 @@ def _drop_idle_values(export: Export, skeleton: Skeleton) -> None:
         usual = Value(0, "") if joint in wheels else settings["default_angles"].get(joint)
         if usual and usual.value == offset.value:
             del settings["action_offset"][joint]
+    for joint, angle in list(settings["held_angles"].items()):
+        usual = settings["default_angles"].get(joint)
+        if joint in export.joints or (usual and usual.value == angle.value):
+            del settings["held_angles"][joint]
     if settings["action_clip.low"] or settings["action_clip.high"]:
         export.robot.pop("action_clip", None)
 
@@ -134,7 +138,8 @@ def _with_lengths(export: Export, robot: RobotModel, sizes: tuple[int, int] | No
         lengths, total = [entry.size for entry in observation.entries], observation.size
 
     if unknown:
-        rest = f", and must fill {sizes[0] - total:,} of its inputs" if sizes else ""
+        left = sizes[0] - total if sizes else 0
+        rest = f", and must fill {left:,} of its inputs" if left > 0 else ""
         export.warnings.append(
             f"The policy observes terms that are not built in{rest}: {listed(unknown)}. The draft "
             "cannot be launched until each has a function."
@@ -180,7 +185,10 @@ def _model_facts(export: Export, skeleton: Skeleton, robot: RobotModel) -> dict[
 
 
 def _advice(export: Export, warnings: list[str]) -> str:
-    first = "No file says how the policy was trained, so check each line marked CHECK."
+    first = (
+        "No export of the training was read, so check each line marked CHECK. If you have one, "
+        "such as its env.yaml, draft again with --export FILE."
+    )
     if export.files:
         names = listed([str(path) for path in export.files])
         first = f"Its values come from {names}. What had to be guessed is marked CHECK."

@@ -79,6 +79,7 @@ def single_changes(robot: RobotModel) -> list[Change]:
         "action scale": _action_scales,
         "history layout": _history_layouts,
         "default angles": _default_angles,
+        "held joints": _held_angles,
         "signs and axes": _signs,
         "observation scales": _observation_scales,
         "control rate": _control_rates,
@@ -239,6 +240,14 @@ def _default_angles(robot: RobotModel) -> Proposals:
         yield f"the keyframe {keyframe}", {"keyframe": keyframe}
     if robot.settings.default_angles is not None:
         yield "a start at the default angles", {"start_at_default_angles": True}
+
+
+def _held_angles(robot: RobotModel) -> Proposals:
+    if robot.held:
+        holds_all = len(robot.held) == len(robot.joints.names) - robot.joints.count
+        zeros = 0 if holds_all else dict.fromkeys(robot.held, 0)
+        yield "the other joints held at 0", {"held_angles": zeros}
+        yield "the other joints held at their default angles", {"held_angles": None}
 
 
 def _signs(robot: RobotModel) -> Proposals:

@@ -158,7 +158,14 @@ def usual_causes(robot: RobotModel) -> Iterator[str]:
             "entry, oldest first, and most others stack whole observations."
         )
     yield f"The gains (kp and kd), now {'as given' if robot.has_gains else 'those of the model'}."
-    start = "the model's own pose" if settings.keyframe is None else f"keyframe {settings.keyframe}"
-    source = f"those of {start}" if settings.default_angles is None else "as given"
+    pose = "the model's own pose" if settings.keyframe is None else f"keyframe {settings.keyframe}"
+    source = f"those of {pose}" if settings.default_angles is None else "as given"
+    start = "at those angles" if settings.start_at_default_angles else pose
     yield f"The default angles (default_angles), now {source}. The start is {start}."
+    if robot.held:
+        targets = "their default angles" if settings.held_angles is None else "as given"
+        yield (
+            f"The targets of the held joints (held_angles) {listed(robot.held, 3)}, now {targets}. "
+            "Isaac Lab and mjlab hold them at 0, unless the task sets their targets."
+        )
     yield f"The step: {robot.substeps} × {robot.model.opt.timestep:g} s (substeps × timestep)."

@@ -6,13 +6,13 @@ from prt_ray.domain import Domain
 from prt_ray.subjects.base import Episode
 from prt_ray.subjects.built_in import Play
 from prt_ray.subjects.lanes import SimulationError
-from prt_ray.subjects.robot.diagnosis import description, walk
+from prt_ray.subjects.robot.diagnosis import description, obstacles, walk
 from prt_ray.subjects.robot.diagnosis.walk import USUAL_COMMAND, Stature
 from prt_ray.subjects.robot.model import RobotModel
 from prt_ray.subjects.robot.oracles import FELL
 from prt_ray.subjects.robot.state import COMMANDS
 from prt_ray.subjects.vary.conditions import Conditions
-from prt_ray.text import count
+from prt_ray.text import count, listed
 
 BLAME = "A wrong description is the usual cause"
 """A note that holds these words starts the search."""
@@ -49,11 +49,20 @@ def trial_notes(
 
 
 def _nominal_notes(robot: RobotModel, play: Play, nominal: Conditions) -> Iterator[str]:
-    episode = play(nominal)
+    episode, clear = play(nominal), obstacles.cleared(robot)
+    if clear is not robot and _goes_wrong(robot, episode):
+        among_obstacles, episode = episode, play(nominal, described_as=clear)
+        if not _goes_wrong(robot, episode):
+            ending = _ending(robot, among_obstacles) if among_obstacles.info["failure"] else ""
+            yield (
+                f"The robot {ending or 'collapses'} in its nominal case, but passes without the "
+                f"scene's obstacles: {listed(obstacles.names(robot), 4)}. So most cases may fail. "
+                "To test it on level ground, give a scene without them."
+            )
     if episode.info["failure"]:
         said = f"The robot {_ending(robot, episode)} in its nominal case"
         command = tuple(nominal.own.get(key, 0.0) for key in COMMANDS)
-        failure = play(walk.undisturbed(nominal, command)).info["failure"]
+        failure = play(walk.undisturbed(nominal, command), described_as=clear).info["failure"]
         if not failure:
             yield (
                 f"{said}, but passes with no disturbance at all. Most cases may fail, since [vary] "
@@ -71,6 +80,10 @@ def _nominal_notes(robot: RobotModel, play: Play, nominal: Conditions) -> Iterat
             f"{stature.of(data):.2f} m above its lowest part, and not {stature.standing:.2f} m. "
             f"Set robot.min_height so that this counts as a fall. {_likely_causes(robot)}"
         )
+
+
+def _goes_wrong(robot: RobotModel, episode: Episode) -> bool:
+    return bool(episode.info["failure"]) or Stature(robot).has_collapsed(episode.env.unwrapped.data)
 
 
 def _ending(robot: RobotModel, episode: Episode) -> str:

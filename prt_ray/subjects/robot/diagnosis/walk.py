@@ -10,6 +10,7 @@ import numpy as np
 
 from prt_ray.domain import Domain
 from prt_ray.subjects.built_in import Play
+from prt_ray.subjects.robot.diagnosis import obstacles
 from prt_ray.subjects.robot.model import RobotModel
 from prt_ray.subjects.robot.oracles import FELL, TRACKING_WIDTH
 from prt_ray.subjects.robot.state import COMMANDS
@@ -91,7 +92,7 @@ def asks_to_move(command: Command, least: float = LEAST_COMMAND) -> bool:
 
 
 def walk(play: Play, robot: RobotModel, nominal: Conditions, command: Command) -> Walk:
-    """Play WALK_S seconds, whatever the campaign's horizon. Of its oracles only a fall counts."""
+    """Play WALK_S seconds without obstacles, whatever the horizon. Only a fall ends it early."""
     steps = math.ceil(WALK_S / robot.step_s)
     velocities: list[np.ndarray] = []
     stature, has_fallen = Stature(robot), False
@@ -103,7 +104,7 @@ def walk(play: Play, robot: RobotModel, nominal: Conditions, command: Command) -
         has_fallen = inner.score.failure == FELL or stature.has_collapsed(inner.data)
         return has_fallen or len(velocities) == steps
 
-    play(undisturbed(nominal, command), is_over, described_as=robot)
+    play(undisturbed(nominal, command), is_over, described_as=obstacles.cleared(robot))
     errors = _smoothed(np.array(velocities), round(STRIDE_S / robot.step_s) or 1) - command
     score = float(np.exp(-(errors**2).sum(axis=1) / TRACKING_WIDTH).sum()) / steps
     if has_fallen:

@@ -4,13 +4,23 @@ Each format is one file here, whose `read` gives an `Export`, and one row in `FO
 """
 
 import os
+import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Final, NamedTuple
 
 from prt_ray import limits
 from prt_ray.errors import BadInput
-from prt_ray.subjects.robot.exports import document, env_yaml, leapp, metadata, rl_sar, unitree
+from prt_ray.subjects.robot.exports import (
+    conflicts,
+    document,
+    env_yaml,
+    leapp,
+    metadata,
+    rl_sar,
+    unitree,
+)
 from prt_ray.subjects.robot.exports.document import Node
 from prt_ray.subjects.robot.exports.export import Export
 from prt_ray.subjects.robot.exports.policy import BadPolicy, Policy
@@ -48,18 +58,44 @@ def read(policy: Policy, skeleton: Skeleton, chosen: str | None = None) -> Expor
     if chosen:
         return _read_chosen(Path(chosen).expanduser(), policy, skeleton)
     found: list[Export] = []
+    is_metadata_unread = False
     for format in FORMATS:
         try:
             found += filter(None, [_read_beside(policy, skeleton, format)])
         except BadPolicy:
             raise
         except BadInput as error:
-            if not found:
-                raise BadInput(f"{error} {_WITHOUT_IT}") from None
-            found[0].warnings.append(f"A further export was passed over. {error}")
+            if format is IN_POLICY:
+                is_metadata_unread = True
+            else:
+                _pass_over(error, found)
+    if is_metadata_unread:
+        # Its user cannot correct it, but a later export may say what it lacks or stand in for it.
+        try:
+            found.append(metadata.read(policy, skeleton, found[0] if found else None))
+        except BadInput as error:
+            _pass_over(error, found)
+    if not found:
+        return Export(warnings=list(_unread_nearby(policy)))
     for further in found[1:]:
+        found[0].warnings += conflicts.between(found[0], further)
         found[0].fill_from(further)
-    return found[0] if found else Export()
+    return found[0]
+
+
+def _pass_over(error: BadInput, found: list[Export]) -> None:
+    """Warn of an export that cannot be read. Raises BadInput if there is no other."""
+    if not found:
+        raise BadInput(f"{error} {_WITHOUT_IT}") from None
+    found[0].warnings.append(f"One export was passed over. {error}")
+
+
+def _unread_nearby(policy: Policy) -> Iterator[str]:
+    paths = [path for place in _places(policy) for path in _yaml_files(place)[:_MOST_FILES]]
+    for path in filter(_is_small, paths):
+        with suppress(BadInput):
+            if any(_has_marks(path, format) for format in filter(None, FORMATS)):
+                yield f"{path} looks like an export. If it is this policy's, name it with --export."
 
 
 def _read_beside(policy: Policy, skeleton: Skeleton, format: Format | None) -> Export | None:
@@ -86,7 +122,16 @@ def _read_chosen(path: Path, policy: Policy, skeleton: Skeleton) -> Export:
 
 
 def _named(policy: Policy, stem: str) -> Iterator[Path]:
-    """Files of this name beside the policy, or in the params folder that goes with it."""
+    """Files of this name near the policy. For h1_policy.pt, h1_env.yaml comes before env.yaml."""
+    words = re.split("[-_.]", policy.path.stem.lower())
+    names = [[*words[:length], stem] for length in range(len(words), -1, -1)]
+    paths = [path for place in _places(policy) for path in _yaml_files(place)]
+    for name in names:
+        yield from (path for path in paths if re.split("[-_.]", path.stem.lower()) == name)
+
+
+def _places(policy: Policy) -> list[Path]:
+    """The policy's folder, and the params folders that go with it."""
     folder = policy.folder
     own_name = Path(os.path.abspath(folder)).name
     # A copy such as exported_b goes with params_b.
@@ -94,8 +139,7 @@ def _named(policy: Policy, stem: str) -> Iterator[Path]:
         own_name.removeprefix("exported") if own_name.startswith("exported") else ""
     )
     above = folder.parent if folder.name not in ("", "..") else folder / ".."
-    for place in (folder, folder / "params", above / params):
-        yield from (path for path in _yaml_files(place) if path.stem.lower() == stem)
+    return [folder, folder / "params", above / params]
 
 
 def _bundles(policy: Policy) -> Iterator[Path]:

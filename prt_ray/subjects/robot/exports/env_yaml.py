@@ -3,7 +3,9 @@
 It gives joints by regular expressions, and not the order in which the simulator resolved them.
 """
 
+import math
 import re
+from collections.abc import Iterator
 
 from prt_ray.subjects.robot.exports import document, env_observation
 from prt_ray.subjects.robot.exports.document import Node
@@ -14,6 +16,8 @@ from prt_ray.subjects.robot.patterns import quickly
 from prt_ray.text import listed
 
 _PLAIN_ACTUATORS = {"ImplicitActuator", "IdealPDActuator", ""}
+_SAME_GRAVITY = 0.05
+"""In m/s². It covers 9.8 for 9.81."""
 _LIMITS = {
     "implicit": ("effort_limit_sim", "effort_limit"),
     "explicit": ("effort_limit", "effort_limit_sim"),
@@ -34,7 +38,8 @@ def read(file: Node, skeleton: Skeleton, policy: Policy) -> Export:
     timestep, decimation = sim.get("mujoco").get("timestep") or sim["dt"], file["decimation"]
     export.robot["timestep"] = Value(timestep.positive(), timestep.source)
     export.step_s = Value(timestep.positive() * decimation.positive(), decimation.source)
-    _action_clip(export, file)
+    agent = _agent(export, file)
+    export.warnings += _physics_warnings(sim, robot, skeleton)
     for _, command in file.get("commands").items():
         # A curriculum widens `ranges` up to `limit_ranges`.
         export.give_commands(command.get("limit_ranges", "ranges"))
@@ -48,19 +53,51 @@ def read(file: Node, skeleton: Skeleton, policy: Policy) -> Export:
             export.robot["start_height"] = Value(position.numbers(3)[2], position.source)
         order = _order(sim, joints, skeleton)
         if file.get("actions") and file.get("observations"):
-            _actions(export, file["actions"], order, skeleton)
-            env_observation.read(export, file, order.value, skeleton)
+            knows_all_actions = _actions(export, file["actions"], order, skeleton)
+            if knows_all_actions:  # An unknown one may have set the other joints' targets.
+                _held_joints(export, file, angles)
+            env_observation.read(export, file, agent, order.value, skeleton)
         else:
             _direct_task(export, file, order)
     return export
 
 
-def _action_clip(export: Export, file: Node) -> None:
-    """RSL-RL clips the actions before the environment gets them, and has a file of its own."""
-    path = file.file.with_name("agent.yaml")
-    if path.is_file() and (clip := document.load(path).get("clip_actions")):
+def _agent(export: Export, file: Node) -> Node:
+    """Read RSL-RL's own file. It clips the actions before the environment gets them."""
+    stem = file.file.stem
+    prefix = stem.removesuffix("env") if stem.endswith("env") else ""
+    path = file.file.with_name(f"{prefix}agent.yaml")
+    agent = document.load(path) if path.is_file() else Node(None, path)
+    if clip := agent.get("clip_actions"):
         export.files.append(path)
         export.robot["action_clip"] = Value(clip.positive(), clip.source)
+    return agent
+
+
+def _physics_warnings(sim: Node, robot: Node, skeleton: Skeleton) -> Iterator[str]:
+    own = skeleton.robot.model.opt.gravity.tolist()
+    gravity = sim.get("mujoco").get("gravity") or sim.get("gravity")
+    if gravity and math.dist(gravity.numbers(3), own) > _SAME_GRAVITY:
+        yield (
+            f"The training's gravity was {gravity.numbers(3)} ({gravity.source}), and the model's "
+            f'is {own}. Set it in the model, with <option gravity="X Y Z"/>.'
+        )
+    if (weightless := robot.get("spawn").get("rigid_props").get("disable_gravity")).flag():
+        yield f"The robot was trained without gravity ({weightless.source}), unlike the draft's."
+    if sim.get("mujoco"):
+        yield (
+            "The draft takes its contacts and solver options from the model, and not from the "
+            "training (the robot's collisions, and sim.mujoco)."
+        )
+
+
+def _held_joints(export: Export, file: Node, defaults: dict[str, float]) -> None:
+    """Both trainers start every target at 0. Only an action or an event changes that."""
+    export.hold_at_zero(defaults)
+    held = list(export.by_joint["held_angles"])
+    for _, event in file.get("events").items():
+        if (resets := event.get("params").get("reset_joint_targets")).flag():
+            export.give("held_angles", held, [defaults[joint] for joint in held], resets.source)
 
 
 def _by_joint(given: Node, joints: list[str], skeleton: Skeleton) -> dict[str, float]:
@@ -86,12 +123,17 @@ def _actuators(export: Export, robot: Node, skeleton: Skeleton) -> list[str]:
         raise skeleton.misfit(table, "matches no joint")
     idle = [group for group, joints in zip(groups, members, strict=True) if not joints]
     if absent := [pattern for group in idle for pattern in _patterns(group).texts()]:
-        export.warnings.append(f"The training had joints that the model lacks: {listed(absent)}.")
+        export.warnings.append(
+            f"The training had joints that the model lacks or cannot drive: {listed(absent)}."
+        )
     if classes := sorted(set(map(_class_name, groups)) - _PLAIN_ACTUATORS):
         export.warnings.append(
             f"The training's actuators ({listed(classes)}) are drafted as plain PD, without any "
             "delay, torque-speed curve or network of theirs."
         )
+    for lag in (group.get("delay_max_lag") for group in groups):
+        if lag and lag.number():
+            export.warnings.append(f"The draft lacks an actuator's delay ({lag.source}).")
     kinds = set(map(_pd, groups))
     export.robot["pd"] = Value(min(kinds), table.source)
     if len(kinds) > 1:
@@ -139,15 +181,22 @@ def _order(sim: Node, joints: list[str], skeleton: Skeleton) -> Value:
     return guess(skeleton.level_by_level(joints), reason)
 
 
-def _actions(export: Export, actions: Node, order: Value, skeleton: Skeleton) -> None:
-    names_each_joint = True
+def _actions(export: Export, actions: Node, order: Value, skeleton: Skeleton) -> bool:
+    """Read the actions, and return whether all of them were of a known kind."""
+    names_each_joint = knows_all = True
     for name, term in actions.items():
         patterns = term.get("joint_names", "actuator_names")
         unnamed = "JointVelocityAction" if "vel" in name else "JointPositionAction"
         kind = _JOINT_ACTION.fullmatch(_class_name(term) or unnamed)
         if not (kind and patterns and term.get("scale")):
             export.warnings.append(f"The draft lacks the action {term.source}, of an unknown kind.")
+            knows_all = False
             continue
+        if (given := term.get("class_type")) and not _is_stock(given, kind[1]):
+            export.warnings.append(
+                f"The action {_class_name(term)} is the task's own class ({given.source}). It is "
+                f"drafted as a plain Joint{kind[1]}Action, without any filter or delay of its own."
+            )
         preserves_order = term.get("preserve_order").flag()
         joints = skeleton.selected(patterns, order.value, preserves_order)
         names_each_joint &= preserves_order and len(joints) == len(patterns.texts())
@@ -157,6 +206,12 @@ def _actions(export: Export, actions: Node, order: Value, skeleton: Skeleton) ->
         raise actions.error("has no joint position or velocity action, which [robot] needs")
     if not names_each_joint:
         export.robot["joints"] = order._replace(value=export.joints)
+    return knows_all
+
+
+def _is_stock(action_class: Node, kind: str) -> bool:
+    is_plain = env_observation.short_name(action_class) == f"Joint{kind}Action"
+    return is_plain and env_observation.is_trainers(action_class)
 
 
 def _action(export: Export, term: Node, joints: list[str], skeleton: Skeleton) -> None:

@@ -11,7 +11,10 @@ from prt_ray.subjects.robot.exports.document import Node
 
 _RANGES = {"command_x": "lin_vel_x", "command_y": "lin_vel_y", "command_yaw": "ang_vel_z"}
 _PHYSICS = ("timestep", "pd", "start_height")
-_PHYSICS_BY_JOINT = ("default_angles", "action_scale", "kp", "kd", "torque_limit", "armature")
+_PHYSICS_BY_JOINT = (
+    *("default_angles", "held_angles", "action_scale"),
+    *("kp", "kd", "torque_limit", "armature"),
+)
 """What does not depend on any order of joints or terms, so that any export can give it."""
 
 
@@ -47,11 +50,24 @@ class Export:
     def joints(self) -> list[str]:
         return self.robot["joints"].value
 
+    @property
+    def stacks_whole(self) -> bool:
+        """Whether its history is one of whole observations."""
+        return "history" in self.robot or "history_ages" in self.robot
+
     def give(self, key: str, joints: Iterable[str], values: Iterable[float], source: str) -> None:
         """State a setting for each of `joints`. An infinite limit is no limit."""
         for joint, value in zip(joints, values, strict=True):
             if math.isfinite(value):
                 self.by_joint[key][joint] = Value(value, source)
+
+    def hold_at_zero(self, joints: Iterable[str]) -> None:
+        """Guess the targets of those of `joints` that the policy does not drive."""
+        reason = "the trainer leaves the target of a joint without an action at 0, unless the task "
+        reason += "sets it. Remove these to hold the default angles"
+        for joint in joints:
+            if joint not in self.joints:
+                self.by_joint["held_angles"][joint] = guess(0, reason)
 
     def add_driven(self, joints: list[str], term: Node, takes_velocity: bool) -> None:
         """Add the joints of the action's next term."""
@@ -82,17 +98,17 @@ class Export:
             _fill(self.by_joint[key], other.by_joint[key], other.by_joint[key])
         if _is_better(other.step_s, self.step_s):
             self.step_s = other.step_s
-        if self._is_clearer_in(other):
+        if self.is_clearer_in(other):
             self.observation = other.observation
             _fill(self.robot, other.robot, ["noise_shape"])
 
-    def _is_clearer_in(self, other: "Export") -> bool:
+    def is_clearer_in(self, other: "Export") -> bool:
         """Whether `other` has the same observation with fewer doubts."""
         ours, theirs = self.observation, other.observation
         if not (ours and theirs and self.joints == other.joints):
             return False
-        stacks_whole = "history" in self.robot or "history_ages" in self.robot
-        is_alike = len(ours.value) == len(theirs.value) and not (stacks_whole or self.agent_args)
+        is_alike = len(ours.value) == len(theirs.value)
+        is_alike &= not (self.stacks_whole or self.agent_args)
         return is_alike and _doubts(theirs) < _doubts(ours)
 
 

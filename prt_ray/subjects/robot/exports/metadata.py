@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from prt_ray import limits
+from prt_ray.errors import BadInput
 from prt_ray.subjects.robot.exports import terms
 from prt_ray.subjects.robot.exports.document import Node
 from prt_ray.subjects.robot.exports.export import Export, Value, guess
@@ -32,14 +33,15 @@ def is_in(policy: Policy) -> bool:
     return {"joint_names", "observation_names"} <= policy.metadata.keys()
 
 
-def read(policy: Policy, skeleton: Skeleton) -> Export:
+def read(policy: Policy, skeleton: Skeleton, other: Export | None = None) -> Export:
+    """`other` is an export of the same training, which tells the joints that the policy drives."""
     file, export = as_node(policy), Export([policy.path])
     joints = skeleton.named(file["joint_names"])
     # The gains leave out passive joints, and the file does not say which those are.
     gains = file["joint_stiffness"].numbers()
     powered = joints if len(gains) == len(joints) else [n for n in joints if n in skeleton.driven]
     names = file.get("action_joint_names", "action_target_names")
-    driven = skeleton.named(names) if names else powered
+    driven = skeleton.named(names) if names else _driven(file, policy, powered, other)
     export.robot["joints"] = Value(driven, (names or file["joint_names"]).source)
     for key, name, among in (
         ("default_angles", "default_joint_pos", joints),
@@ -49,12 +51,38 @@ def read(policy: Policy, skeleton: Skeleton) -> Export:
     ):
         if given := file.get(name):
             export.give(key, among, given.numbers(len(among)), given.source)
+    export.hold_at_zero(powered)
     export.robot["pd"] = Value("implicit", "as mjlab and BeyondMimic train")
     if skeleton.is_bare:
         export.robot["timestep"] = guess(_MJLAB_TIMESTEP_S, "mjlab's usual step")
         _guess_motors(export, skeleton)
-    export.observation = _observation(file, joints, driven, skeleton)
+    # Its labels do not say which joints are observed, which matters if only some are driven.
+    observed = _observed_joints(other) if other and driven != powered else None
+    export.observation = _observation(file, observed or joints, driven, skeleton)
     return export
+
+
+def _observed_joints(export: Export) -> list[str] | None:
+    for entry in export.observation.value if export.observation else ():
+        if entry.value.get("term", "").startswith("joint_"):
+            return entry.value.get("joints", export.joints)
+    return None
+
+
+def _driven(file: Node, policy: Policy, powered: list[str], other: Export | None) -> list[str]:
+    """The joints that have an action, in a file that does not name them."""
+    actions = len(file.get("action_scale").numbers())
+    if actions <= 1:  # One scale may stand for all.
+        _, actions = policy.sizes({}) or (0, len(powered))
+    if actions >= len(powered):
+        return powered
+    if other and set(other.joints) < set(powered) and actions == len(other.joints):
+        is_ordered = not other.robot["joints"].is_guess
+        return other.joints if is_ordered else [n for n in powered if n in other.joints]
+    raise BadInput(
+        f"{file.file} has actions for {actions} of its {len(powered)} joints, and does not say "
+        "which those are. Put the training's env.yaml beside it, or name that with --export."
+    )
 
 
 def as_node(policy: Policy) -> Node:

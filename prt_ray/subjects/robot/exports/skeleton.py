@@ -1,5 +1,6 @@
 """A model's joints, under the names and in the orders that exports use for them."""
 
+import difflib
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from prt_ray.campaign.robot import RobotSettings
-from prt_ray.errors import BadInput, did_you_mean
+from prt_ray.errors import BadInput
 from prt_ray.subjects.robot import mjcf
 from prt_ray.subjects.robot.exports.document import Node
 from prt_ray.subjects.robot.model import RobotModel
@@ -16,6 +17,7 @@ from prt_ray.text import count, listed
 
 _UNITREE_LEGS = ("FR", "FL", "RR", "RL")
 _UNITREE_JOINT = re.compile(r"(FR|FL|RR|RL)_(hip|thigh|calf|wheel|foot)(_joint)?")
+_SAME_JOINT = 0.85
 _OTHER_MODEL = "Give the model of the robot that the policy was trained on."
 
 
@@ -110,9 +112,12 @@ class Skeleton:
         return path[::-1]
 
     def _lacks(self, place: Node, name: str) -> BadInput:
+        # Most names share a side and a suffix, so only a very near one is another spelling.
+        near = difflib.get_close_matches(_plain(name[:80]), self._alike, 1, _SAME_JOINT)
+        hint = f"Its nearest is '{self._alike[near[0]][0]}'. " if near else ""
         return BadInput(
             f"In {place.file}, '{place.place}' names the joint '{name[:80]}', which the model "
-            f"{self.path.name} lacks. {did_you_mean(name[:80], self.joints)} {_OTHER_MODEL}"
+            f"{self.path.name} lacks. {hint}{_OTHER_MODEL}"
         )
 
     def misfit(self, place: Node, problem: str) -> BadInput:
