@@ -9,7 +9,8 @@ import re
 import gymnasium as gym
 import pytest
 from in_process import stored_run
-from support import ROOT, cli
+from support import ROOT
+from typer.testing import CliRunner
 
 import prt_ray
 from prt_ray import commands
@@ -17,6 +18,7 @@ from prt_ray.api.objects import Objects
 from prt_ray.api.runs import _plan
 from prt_ray.api.terms import in_python
 from prt_ray.campaign.settings import Campaign
+from prt_ray.cli import app
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +38,7 @@ def test_no_module_can_shadow_a_public_name():
 def test_each_function_gives_what_its_command_does_and_does_so_twice(runs):
     good, bad = runs
     printed = [
-        json.loads(cli(*words, "--json").stdout)
+        json.loads(CliRunner().invoke(app, [*map(str, words), "--json"]).stdout)
         for words in (("status", bad), ("replay", bad, 2), ("diff", good, bad))
     ]
     for run in (bad, prt_ray.open_run(bad)):

@@ -34,7 +34,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 gym.register("Light-v0", "mine:Light", max_episode_steps=10)
 model = PPO("MlpPolicy", VecNormalize(make_vec_env(lambda: gym.make("Light-v0"))), n_steps=64)
-place = dict(address={address!r}, out={runs!r} + "/live")
+place = dict(address={address!r}, workers=1, out={runs!r} + "/live")
 results = prt_ray.launch(agent=model.learn(64), min_return=-999, cases=4, control=False, **place)
 assert results["verdict"].to_pylist() == ["pass"] * 4 and prt_ray.replay(results, 3)["matches"]
 """
