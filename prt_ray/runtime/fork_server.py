@@ -67,22 +67,22 @@ def _serve(listener: socket.socket) -> dict:
     """Returns only in a new worker, with its request."""
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that an ended worker leaves no zombie
     _import(EVERY_ACTORS_MODULES)
-    wanted: list[str] = []
-    has_forked = False
+    has_forked = is_spare = False
     while True:
         with listener.accept()[0] as client, client.makefile("rb") as stream:
             request = json.load(stream)
-            if "modules" in request:
-                wanted += request["modules"]
-            elif os.fork():
-                has_forked = True
-            else:
+            if "modules" not in request and (is_spare or not os.fork()):
                 listener.close()
                 signal.signal(signal.SIGCHLD, signal.SIG_DFL)
                 client.sendall(FORKED)
                 return request
-        if has_forked:  # The first becomes the central actor, which should not wait for them.
-            _import(wanted)
+        # The first actor is the central one, which should not wait for the agent's library. So a
+        # spare copy of this process takes the next request, while this one imports.
+        if not has_forked and "modules" in request:
+            is_spare = not os.fork()
+        has_forked = True
+        if "modules" in request and not is_spare:
+            _import(request["modules"])
 
 
 def _import(modules: list[str]) -> None:
