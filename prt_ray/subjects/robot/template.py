@@ -187,7 +187,7 @@ def _model_facts(export: Export, skeleton: Skeleton, robot: RobotModel) -> dict[
 def _advice(export: Export, warnings: list[str]) -> str:
     first = (
         "No export of the training was read, so check each line marked CHECK. If you have one, "
-        "such as its env.yaml, give it to prt-ray init with --export FILE."
+        "such as its env.yaml, remove the draft and repeat this command with --export FILE."
     )
     if export.files:
         names = listed([str(path) for path in export.files])
