@@ -4,6 +4,8 @@ import logging
 import os
 import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from email.utils import parsedate_to_datetime
 from functools import cache
 from typing import Any
@@ -18,6 +20,8 @@ from prt_ray.store.storage import Expired, Unavailable
 
 RENEWAL_PATIENCE_S = 20.0
 """How long to wait for another program to renew credentials that have run out."""
+SOURCE_PATIENCE_S = 120.0
+"""How long a source of credentials may take to answer. It may be asking its user for a code."""
 LONGEST_CAUSE = 300
 
 _TRANSIENT_STATUSES = {408, 409, 429}
@@ -55,7 +59,8 @@ class Client:
     def __init__(self, options: dict[str, str]) -> None:
         self._options = options
         self._session = self._new_session()
-        self._credentials = self._session.get_credentials()
+        self._overdue: Future[Any] | None = None
+        self._credentials = self._ask(self._session.get_credentials)
         self._keys: ReadOnlyCredentials | None = None
         self._signed_client: Any = None
         self._one_at_a_time = threading.Lock()
@@ -133,13 +138,14 @@ class Client:
 
     def _fresh_keys(self) -> ReadOnlyCredentials | None:
         credentials = self._credentials
-        try:
+        if not isinstance(credentials, RefreshableCredentials):
             return credentials and credentials.get_frozen_credentials()
+        try:
+            return self._ask(credentials.get_frozen_credentials)
         except Exception as error:  # A refresh runs other programs and raises whatever they cause.
             cause = self._describe(error)
             # botocore gives up ten minutes before the keys run out.
-            is_refreshable = isinstance(credentials, RefreshableCredentials)
-            if self._keys and is_refreshable and not credentials.refresh_needed(0):
+            if self._keys and not credentials.refresh_needed(0):
                 logger.info("Going on with the old credentials: %s", cause)
                 return self._keys
             is_outage = isinstance(error, _UNREACHABLE) or credentials.method in _SERVICE_SOURCES
@@ -155,10 +161,25 @@ class Client:
             return
         try:
             sources = self._new_session().get_component("credential_provider")
-            reloaded = sources.get_provider(self._credentials.method).load()
+            reloaded = self._ask(sources.get_provider(self._credentials.method).load)
             self._credentials = reloaded or self._credentials
         except Exception as error:  # as in a refresh
             logger.info("The credentials could not be read again: %s", self._describe(error))
+
+    def _ask(self, source: Callable[[], Any]) -> Any:
+        """Call a source of credentials, for which botocore would wait without end.
+
+        While an earlier call is overdue, later ones fail at once, so a hang costs only one wait.
+        """
+        if not self._overdue or self._overdue.done():
+            answer = _in_background(source)
+            if wait([answer], SOURCE_PATIENCE_S).done:
+                return answer.result()
+            self._overdue = answer
+        raise exceptions.CredentialRetrievalError(
+            provider="the AWS profile",
+            error_msg=f"no answer after {SOURCE_PATIENCE_S:g} s. Try its credential_process alone",
+        )
 
     def _describe(self, error: Exception) -> str:
         """The error in one line, without the session token, which a malformed header shows."""
@@ -203,6 +224,20 @@ class Client:
             )
         except (exceptions.BotoCoreError, ValueError) as error:
             raise OSError(self._describe(error)) from None
+
+
+def _in_background(function: Callable[[], Any]) -> Future[Any]:
+    """Call `function` in a thread. An executor's thread would keep Python from exiting."""
+    answer: Future[Any] = Future()
+
+    def call() -> None:
+        try:
+            answer.set_result(function())
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    return answer
 
 
 def client_for(options: dict[str, str]) -> Client:

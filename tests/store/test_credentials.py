@@ -83,6 +83,45 @@ def test_a_credential_process_is_asked_again_and_its_last_keys_serve_until_they_
     assert folder.read("a") == b"1"
 
 
+@pytest.fixture
+def hang(profile, monkeypatch):
+    """Makes the profile's credential_process hang until the test ends."""
+    answer = profile.with_name("answer.json")
+    keys = {"AccessKeyId": "key", "SecretAccessKey": SECRET, "Expiration": in_minutes(5)}
+    answer.write_text(json.dumps({"Version": 1} | keys))
+    profile.write_text(f"[default]\ncredential_process=cat {answer}\n")
+    writers = []
+
+    def begin():
+        monkeypatch.setattr(s3_client, "SOURCE_PATIENCE_S", 0.2)
+        answer.unlink()
+        os.mkfifo(answer)
+        writers.append(os.open(answer, os.O_RDWR))
+
+    yield begin
+    answer.unlink()
+    os.close(*writers)
+
+
+def test_a_credential_process_that_hangs_at_the_start_is_given_up(bucket, hang):
+    hang()
+    with pytest.raises(BadInput, match=r"no answer after 0\.2 s\. Try its credential_process"):
+        Run(bucket)
+
+
+def test_a_credential_process_that_hangs_later_is_waited_for_once(
+    s3, bucket, hang, clock, monkeypatch
+):
+    (folder := Folder(bucket)).write("a", b"1")
+    hang()
+    assert folder.read("a") == b"1"
+    monkeypatch.setattr(s3_client, "_in_background", lambda _: pytest.fail("It was asked again."))
+    assert folder.read("a") == b"1"
+    s3.intercept = accepting("renewed")
+    with pytest.raises(Expired, match="no longer valid"):
+        folder.read("a")
+
+
 def test_keys_in_the_environment_that_have_expired_are_not_waited_for(bucket, monkeypatch, clock):
     monkeypatch.setenv("AWS_CREDENTIAL_EXPIRATION", in_minutes(-1))
     with pytest.raises(RunAborted, match=r"environment have expired\. Renew the credentials"):
