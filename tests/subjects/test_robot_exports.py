@@ -333,6 +333,8 @@ def own_action(name):
         (lambda: gyro(scale=0.25), "scale of the observation's entry 1.* 0.2 .* not 0.25"),
         (lambda: gyro(delay_min_lag=1, delay_max_lag=2), "by 1 to 2 steps.*policy.d.delay"),
         (lambda: gyro(modifiers=[{"func": "m:bias"}]), "policy.d.modifiers"),
+        (lambda: gyro(func="task.mdp:base_ang_vel"), "entry 1 .* own function base_ang_vel"),
+        (lambda: gyro(func="task.mdp:filtered_gyro"), "entry 1 .* own function filtered_gyro"),
         (lambda: isaac_lab(delay_max_lag=3), "actuator's delay"),
         (lambda: own_action("isaaclab.m:FilteredJointPositionAction"), "Filtered.* task's own"),
         (lambda: own_action("task:JointPositionAction"), "task's own class"),

@@ -46,6 +46,12 @@ def _in_observation(taken: Export, other: Export) -> Iterator[str]:
         lengths = [Value(len(each.value), each.source) for each in (ours, theirs)]
         yield _warning("the number of observed terms", *lengths)
         return
+    for number, function in enumerate(other.own_functions, 1):
+        if function and not ours.value[number - 1].is_guess:
+            yield (
+                f"The training computed the observation's entry {number} with the task's own "
+                f"function {function} ({theirs.source}). The draft takes the usual term."
+            )
     usual: dict[str, Any] = {"scale": 1}
     if not (taken.stacks_whole or other.stacks_whole):
         usual["history"] = 1

@@ -57,6 +57,8 @@ def _group(
     for term in [term for _, term in table.items() if term.get("func")]:
         entry = _entry(term, file, order, export.joints, skeleton)
         export.warnings += _undrafted(term)
+        function = term["func"]
+        export.own_functions.append(None if is_trainers(function) else short_name(function))
         history = group.get("history_length") or term.get("history_length")
         keys = terms.processing(term.get("clip"), term.get("scale"), history)
         if "scale" in entry.value:

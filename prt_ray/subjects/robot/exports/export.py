@@ -39,6 +39,8 @@ class Export:
     """The settings of [robot] that have a value for each joint, by the model's joint names."""
     observation: Value | None = None
     """Its value is a list with a Value for each entry."""
+    own_functions: list[str | None] = field(default_factory=list)
+    """For each entry, the function that computed it, if that was the task's own."""
     step_s: Value | None = None
     """The policy's period."""
     commands: dict[str, Value] = field(default_factory=dict)
