@@ -348,6 +348,16 @@ def test_what_a_second_export_says_and_the_draft_lacks_is_marked(export, warning
     assert re.search(f"# CHECK: .*{warning}", draft())
 
 
+@pytest.mark.parametrize("key", ["joint_pos", "stiffness", "scale"])
+def test_a_value_for_a_joint_that_the_model_spells_otherwise_is_marked(key):
+    path = isaac_lab()
+    assert "No joint" not in draft("right")
+    before, _, table = path.read_text().partition(f" {key}:\n")
+    table = table.replace(re.escape(JOINTS[0]), "F[LR]_thigh", 1)
+    path.write_text(f"{before} {key}:\n{table}")
+    assert re.search(rf"# CHECK: No joint of the model matches F\[LR\]_thigh .*\.{key}", draft())
+
+
 def test_the_agents_groups_make_the_observation_and_a_missing_sensor_is_named():
     sensor = term("builtin_sensor", params={"sensor_name": "robot/imu"})
     groups = {"policy": {"a": term("last_action")}, "extra": {"b": sensor}}

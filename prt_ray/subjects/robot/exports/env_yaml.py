@@ -47,8 +47,10 @@ def read(file: Node, skeleton: Skeleton, policy: Policy) -> Export:
     with quickly(str(file.file)):
         joints = _actuators(export, robot, skeleton)
         start = robot["init_state"]
-        angles = dict.fromkeys(joints, 0.0) | _by_joint(start.get("joint_pos"), joints, skeleton)
-        export.give("default_angles", angles, angles.values(), start.get("joint_pos").source)
+        pose = start.get("joint_pos")
+        angles = dict.fromkeys(joints, 0.0) | _by_joint(pose, joints, skeleton)
+        export.give("default_angles", angles, angles.values(), pose.source)
+        export.warnings += _unmatched(pose, skeleton)
         if position := start.get("pos"):
             export.robot["start_height"] = Value(position.numbers(3)[2], position.source)
         order = _order(sim, joints, skeleton)
@@ -111,6 +113,16 @@ def _by_joint(given: Node, joints: list[str], skeleton: Skeleton) -> dict[str, f
     }
 
 
+def _unmatched(table: Node, skeleton: Skeleton) -> Iterator[str]:
+    """Warn of a table's patterns that match no joint, since the model may have other names."""
+    patterns = [pattern for pattern, _ in table.items()] if isinstance(table.value, dict) else []
+    if lost := [each[:80] for each in patterns if not skeleton.matched(each, skeleton.joints)]:
+        yield (
+            f"No joint of the model matches {listed(lost, 4)} ({table.source}), so the draft lacks "
+            "those values. Add any whose joint has another name."
+        )
+
+
 def _actuators(export: Export, robot: Node, skeleton: Skeleton) -> list[str]:
     """Read the groups of actuators, and return the joints that had one."""
     table = robot.get("articulation").get("actuators") or robot["actuators"]
@@ -153,6 +165,7 @@ def _group(export: Export, group: Node, present: list[str], skeleton: Skeleton) 
     ):
         values = _by_joint(given, joints, skeleton)
         export.give(key, values, values.values(), given.source)
+        export.warnings += _unmatched(given, skeleton) if joints else ()
     return joints
 
 
@@ -215,6 +228,8 @@ def _is_stock(action_class: Node, kind: str) -> bool:
 
 
 def _action(export: Export, term: Node, joints: list[str], skeleton: Skeleton) -> None:
+    for key in ("scale", "offset", "clip"):
+        export.warnings += _unmatched(term.get(key), skeleton)
     scales = dict.fromkeys(joints, 1.0) | _by_joint(term["scale"], joints, skeleton)
     export.give("action_scale", scales, scales.values(), term["scale"].source)
     if not term.get("use_default_offset").flag(default=True):
