@@ -1,5 +1,5 @@
 # One image for the head and the workers. Build it from the root of the checkout:
-#   docker build --file cluster/Dockerfile --tag REGISTRY/prt-ray:0.2.0 .
+#   docker build --file cluster/Dockerfile --tag REGISTRY/prt-ray:0.3.0 .
 FROM python:3.11-slim-bookworm
 
 # libosmesa6 renders videos, KubeRay probes with wget, and Ray's cluster launcher needs the rest.

@@ -13,7 +13,7 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  image: REGISTRY/prt-ray:0.2.0
+  image: REGISTRY/prt-ray:0.3.0
   container_name: prt-ray
   # Each worker holds a few of Ray's files open, and the image's user cannot raise a hard limit.
   run_options: ["--ulimit nofile=65536:65536"]

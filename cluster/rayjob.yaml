@@ -26,7 +26,7 @@ spec:
           securityContext: {runAsNonRoot: true, fsGroup: 1000}
           containers:
             - name: head
-              image: REGISTRY/prt-ray:0.2.0
+              image: REGISTRY/prt-ray:0.3.0
               env:
                 - {name: WORKERS, value: "160"} # all of maxReplicas at once
               resources:
@@ -49,7 +49,7 @@ spec:
             securityContext: {runAsNonRoot: true}
             containers:
               - name: worker
-                image: REGISTRY/prt-ray:0.2.0
+                image: REGISTRY/prt-ray:0.3.0
                 resources:
                   limits: {cpu: "8", memory: 8Gi}
 ---

@@ -25,6 +25,12 @@ def documents(name):
     return list(yaml.safe_load_all((CLUSTER / name).read_text()))
 
 
+def test_the_image_is_tagged_with_this_release():
+    texts = [path.read_text() for path in (*CLUSTER.iterdir(), ROOT / "docs/cluster.md")]
+    tags = re.findall(r"REGISTRY/prt-ray:(\S+)", "".join(texts))
+    assert set(tags) == {metadata.version("prt-ray")}
+
+
 @pytest.mark.parametrize(
     ("linter", "name"),
     [
