@@ -494,6 +494,9 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
         (as_text(""), "one table"),
         (as_text("a: [1, 2"), "as YAML at line 2"),
         (as_text("\0\1\2\3 binary stuff"), "not text"),
+        (as_text("a:\n\tb: 1"), "Line 2 has a tab"),
+        (as_text("a: 1\nb:\u00a02\nc: 3"), "Line 2 has a no-break space"),
+        (as_text("```yaml\na: 1\n```"), "Line 1 has a Markdown fence"),
         (as_text(BOMB), "over 200,000 values"),
         (as_text("a: &a [*a]"), "before its value is complete"),
         (as_text("a: " + "[" * 60 + "]" * 60), "nested over 50"),
@@ -516,6 +519,10 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
         (lambda: rl_sar(observations_history=[10**9]), "whole number from 0 to 999"),
         (lambda: rl_sar(observations=["x"] * 2000), "over 1,000 terms"),
         (lambda: leapp(models={"a": {"model_path": "policy.onnx"}, "b": {}}), "not one ONNX"),
+        (
+            lambda: leapp(models={"m": {"model_path": "policy.onnx", "inputs": [{"name": "x"}]}}),
+            "'models.m.inputs.0.name' is 'x', which policy.onnx lacks",
+        ),
     ],
 )
 def test_a_broken_or_hostile_export_is_refused(export, message, monkeypatch):

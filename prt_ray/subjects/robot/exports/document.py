@@ -24,6 +24,8 @@ _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 _PYTHON_NAME = "tag:yaml.org,2002:python/name:"
 _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _LARGEST = 1e30
+_PASTED = {"\t": "a tab", "\u00a0": "a no-break space", "```": "a Markdown fence"}
+"""What an editor or a web page leaves in a file, and the parser's messages do not name."""
 
 
 @dataclass(frozen=True)
@@ -120,14 +122,16 @@ def read_text(path: Path) -> str:
 
 
 def load(path: Path) -> Node:
+    text = read_text(path)
     try:
-        events = yaml.parse(read_text(path), _PARSER)
+        events = yaml.parse(text, _PARSER)
         builder = _Builder(events)
         documents = [builder.build(next(events)) for e in events if _starts_document(e)]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise BadInput(
-            f"{path} cannot be read as YAML at line {line}: {error.problem}. {_FIX}"
+            f"{path} cannot be read as YAML at line {line}: {error.problem}. "
+            f"{_pasted_near(text, line)}{_FIX}"
         ) from None
     except yaml.YAMLError:
         raise BadInput(f"{path} holds characters that are not text. {_FIX}") from None
@@ -135,6 +139,15 @@ def load(path: Path) -> Node:
     if len(documents) != 1 or not isinstance(documents[0], dict):
         raise Node(None, path).error("must hold one table of settings")
     return Node(documents[0], path)
+
+
+def _pasted_near(text: str, line: int) -> str:
+    """Name such a thing in `line`, or in the one before, since the parser may stumble late."""
+    for number, content in list(enumerate(text.split("\n"), 1))[:line][-2:]:
+        for mark, name in _PASTED.items():
+            if mark in content.partition("#")[0]:
+                return f"Line {number} has {name}. "
+    return ""
 
 
 def _starts_document(event: yaml.Event) -> bool:

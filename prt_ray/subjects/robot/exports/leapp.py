@@ -43,6 +43,7 @@ def read(file: Node, skeleton: Skeleton, policy: Policy) -> Export:
             "be played. Export the policy as a single ONNX model."
         )
     model = models[0][1]
+    _require_in_graph(model["inputs"], policy)
     feedback = pipeline.get("feedback_flow", "feedback_connections")
     state = {
         _port(target): _port(output)
@@ -82,6 +83,13 @@ def read(file: Node, skeleton: Skeleton, policy: Policy) -> Export:
     elif hertz := pipeline.get("configs").get("frequency"):
         export.step_s = Value(1 / hertz.positive(), hertz.source)
     return export
+
+
+def _require_in_graph(inputs: Node, policy: Policy) -> None:
+    known = {port.name for port in policy.onnx.graph.input}
+    for name in (tensor["name"] for tensor in inputs):
+        if name.text() not in known:
+            raise name.error(f"is '{name.text()[:80]}', which {policy.path.name} lacks")
 
 
 def _port(name: str) -> str:
