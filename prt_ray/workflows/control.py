@@ -129,6 +129,11 @@ class Rounds:
             return True
         return False if shortfall + doubt < BROKEN_SHORTFALL * size else None
 
+    def _keeps_up(self, mean: float) -> bool:
+        """Whether the return is near the training's. A large shortfall may merely be in doubt."""
+        trained = self._compared
+        return bool(trained and trained.mean - mean <= SOUND_SHORTFALL * abs(trained.mean))
+
     def _doubt(self, trained: TrainedReturn) -> float:
         """How far chance may have moved the difference of the two means."""
         from scipy.special import stdtrit  # Most launches never need it.
@@ -151,10 +156,10 @@ class Rounds:
             said.append(f"Another {len(unjudged)} could not be played: {unjudged[0].reason}.")
         if self._falls_short():
             said.append(f"The agent falls far short of its training. {self._advice}")
-        elif control.suspect and self._compared:
+        elif control.suspect and self._keeps_up(control.mean_return):
             said.append(
                 "The agent fails most episodes even undisturbed, so any failures that were found "
-                "mean little. It scores no worse than in training, so the likely cause is a "
+                "mean little. It scores about as in training, so the likely cause is a "
                 "set-up that counts too much as a failure, or else the agent is this weak."
             )
         elif control.suspect:

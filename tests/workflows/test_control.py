@@ -120,7 +120,14 @@ def test_an_environment_that_ends_episodes_itself_is_played_to_that_end(max_step
 
 def test_an_oracle_that_is_too_strict_is_not_taken_for_a_lost_return(recording_agent):
     found = control_of(setup_of("cartpole", agent=str(recording_agent), min_return=501))
-    assert found.control.suspect and "scores no worse than in training" in found.sentences[-1]
+    assert found.control.suspect and "scores about as in training" in found.sentences[-1]
+
+
+def test_a_return_that_is_far_lower_but_in_doubt_is_not_called_the_trainings():
+    setup = setup_of("cartpole", min_return=501, max_steps=50)
+    found = control_of(replace(setup, trained=TrainedReturn(500.0, 400.0, "", 50.0, 50)))
+    assert found.control.suspect and "wrappers and normaliser" in found.sentences[-1]
+    assert "falls far short" not in found.sentences[-1]
 
 
 def test_an_environment_that_cannot_start_by_itself_gets_no_verdict(tmp_path):
