@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from prt_ray import commands, limits, scratch
-from prt_ray.api import arguments, models
+from prt_ray.api import arguments, model_env, models
 from prt_ray.api.arguments import Location, RunGiven, run_location
 from prt_ray.api.calls import public
 from prt_ray.api.objects import Objects
@@ -22,6 +22,11 @@ from prt_ray.store.run import REPORT, Run
 from prt_ray.triaging import workflow as triaging
 from prt_ray.triaging.rules.survey import Survey
 from prt_ray.workflows import replay as replaying
+
+_IN_RUNS_ENV = (
+    "A second agent plays in the run's environment. To compare the two in their own, `launch` the "
+    "run again with this `agent` and `env`, and `diff` the runs"
+)
 
 
 @public
@@ -92,6 +97,8 @@ def triage(
         Progress(progress, in_python) as shown,
     ):
         saved = models.saved_agent(agent, vecnormalize, Path(saved_in))
+        if (model := models.model_of(agent)) and model.get_env():
+            model_env.warn_of_differences(model, stored.setup(), _IN_RUNS_ENV)
         normaliser = saved["vecnormalize"]
         second = triaging.SecondAgent(
             objects.reference("agent", saved["agent"]),

@@ -37,6 +37,8 @@ def run_location(given: Any, name: str = "run") -> str:
 
 def whole(given: Any, name: str) -> int:
     number = given.as_py() if isinstance(given, pa.Scalar) else given
+    if isinstance(number, float) and number.is_integer():  # as in a row of a pandas table
+        number = int(number)
     if isinstance(number, bool) or not isinstance(number, Integral):
         raise BadInput(f"`{name}` cannot be {given!r:.80}. Give a whole number.")
     return int(number)
@@ -56,6 +58,8 @@ def placement(workers: Any, address: Any) -> Placement:
 
 def settings_table(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Keyword arguments as a campaign's settings. Python reserves the word `lambda`."""
+    if "resume" in settings:
+        raise BadInput("There is no `resume` setting. To go on with a run, call `prt_ray.resume`.")
     if callable(settings.get("fail_when")):
         raise BadInput(
             '`fail_when` cannot be a function. Give "terminated", "truncated" or "info.KEY", or '

@@ -6,6 +6,7 @@ from typing import Any
 
 import yaml
 
+from prt_ray.agents.formats.sb3.checkpoint import Checkpoint
 from prt_ray.agents.normaliser import NORMALISER
 from prt_ray.agents.zoo import CONFIG, WITHOUT_EFFECT
 from prt_ray.api.objects import own_code_inside
@@ -13,6 +14,7 @@ from prt_ray.api.terms import warn
 from prt_ray.errors import BadInput, describe
 
 _LIBRARIES = ("torch.", "stable_baselines3.", "sb3_contrib.")
+_GIVE_IT = 'Give that, or its file, as `vecnormalize`. `vecnormalize="none"` plays without one.'
 
 
 def model_of(agent: Any) -> Any:
@@ -39,19 +41,33 @@ def saved_agent(agent: Any, vecnormalize: Any, folder: Path) -> dict[str, Any]:
             (folder / CONFIG).write_text(yaml.safe_dump(config))
         if vecnormalize is None:
             settings["vecnormalize"] = model.get_vec_normalize_env()
-            # Any other model shows whether it was normalised, and is refused if so.
-            if model.get_env() is None and hasattr(model, "learning_starts"):
-                warn(
-                    "The model has no environment, and does not show whether it was trained under "
-                    'VecNormalize. Give that as `vecnormalize`, or `vecnormalize="none"`.'
-                )
+        if settings["vecnormalize"] is None:
+            _check_lost_normaliser(model, Path(settings["agent"]))
         # Its own classes are the caller's code, which is running already.
         if not all(type(part).__module__.startswith(_LIBRARIES) for part in model.policy.modules()):
             settings["trust_agent"] = True
+    elif callable(agent) and hasattr(vecnormalize, "normalize_obs"):
+        raise BadInput(
+            "`vecnormalize` needs a model, and `agent` is a function. Give the model itself, or "
+            "call `normalize_obs` inside the function."
+        )
     if hasattr(normaliser := settings["vecnormalize"], "normalize_obs"):
         settings["vecnormalize"] = str(folder / NORMALISER)
         _save(normaliser, settings["vecnormalize"])
     return settings
+
+
+def _check_lost_normaliser(model: Any, saved: Path) -> None:
+    """Refuse a model without a normaliser that had one in training, and warn if it may have."""
+    if Checkpoint(saved.read_bytes(), "The model").was_normalised:
+        raise BadInput(f"The model was trained with a VecNormalize, and has none now. {_GIVE_IT}")
+    # SB3 forgets its last observation when a model is given another environment.
+    has_moved = model.get_env() is None or (model.num_timesteps and model._last_obs is None)
+    if has_moved and hasattr(model, "learning_starts"):
+        warn(
+            "The model is no longer in the environment of its training, and does not show whether "
+            f"it was trained under VecNormalize. {_GIVE_IT}"
+        )
 
 
 def _save(thing: Any, path: str) -> None:

@@ -170,20 +170,31 @@ def _plan(
         settings["env"] = objects.env(env)
     plan = workflow.campaign_from(source, settings)
     named = plan.campaign.env or getattr(subject, "env_id", None)
-    if (model := models.model_of(agent)) and model.get_env():
-        named = _follow_training(model, plan, env, folder) or named
+    model = models.model_of(agent)
+    has_live_env = bool(model and model.get_env())
+    if has_live_env and not callable(env):
+        named = _follow_training(model, plan, folder) or named
     # A campaign file, a subject or a model may name an environment that only this process knows.
     if named and (sent := objects.env(named)) != named:
         plan = workflow.campaign_from(source, settings | {"env": sent})
+    if has_live_env:
+        chosen = set(plan.campaign.env_args)
+        if _names_wrappers(plan) and not plan.campaign.wrappers:
+            chosen.add("wrappers")
+        setup, _ = plan.gather(objects.files)
+        model_env.warn_of_differences(model, setup, model_env.MAKE_IT, chosen)
     return plan
 
 
-def _follow_training(model: Any, plan: Plan, env: Any, folder: Path) -> str | None:
+def _names_wrappers(plan: Plan) -> bool:
+    """Whether the caller has said which to apply. An earlier run lists every setting."""
+    given = plan.given if plan.earlier else plan.campaign.model_fields_set
+    return "wrappers" in given or bool(plan.campaign.wrappers)
+
+
+def _follow_training(model: Any, plan: Plan, folder: Path) -> str | None:
     """Has the campaign play a model's own environment. Returns its id, if the campaign has none."""
     campaign, spec = plan.campaign, model_env.spec_of(model)
-    if callable(env):
-        model_env.warn_if_changed(model, partial(env, **campaign.env_args))
-        return None
     is_built_in = campaign.subject in (None, *BUILT_IN) and not campaign.robot
     where, _, env_id = (campaign.env or "").rpartition(":")
     if not is_built_in or (where == PICKLE and env_id not in gym.registry):
@@ -197,8 +208,7 @@ def _follow_training(model: Any, plan: Plan, env: Any, folder: Path) -> str | No
             f"{unknown}, so any wrappers and arguments of it are not applied. {model_env.MAKE_IT}."
         )
         return None
-    model_env.save(spec, folder, has_wrappers="wrappers" in campaign.model_fields_set)
-    model_env.warn_if_changed(model, partial(gym.make, spec.id, **spec.kwargs))
+    model_env.save(spec, folder, _names_wrappers(plan))
     return spec.id if is_open else None
 
 

@@ -27,6 +27,8 @@ _WITHOUT_KEYWORD = {
     "set": "keyword arguments",
     "verbose": '`logging.basicConfig(level="INFO")`',
 }
+_IN_CONFIG = "in a config.yml beside it."
+_IN_CONFIG_OR_ENV = "in a config.yml beside its file, or load the model with its training's `env`."
 _WORD = r"(?:'[^']*'|[^\s`])*[^\s`.,;:)]"
 # A flag's value is a number, a placeholder, a path, an id or a name that prt-ray knows. Any other
 # word after a flag belongs to the sentence.
@@ -66,7 +68,7 @@ def _line(line: str) -> str:
 
 
 def _prose(text: str) -> str:
-    reworded = _FLAG.sub(_keyword, text)
+    reworded = _FLAG.sub(_keyword, text).replace(_IN_CONFIG, _IN_CONFIG_OR_ENV)
     return re.sub(r"`(true|false)`", lambda found: found[0].title(), reworded)
 
 

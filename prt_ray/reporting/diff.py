@@ -7,6 +7,7 @@ import numpy as np
 from prt_ray import commands
 from prt_ray.analysis.sample import Sample
 from prt_ray.analysis.statistics import paired_p_value
+from prt_ray.campaign.code import PICKLES
 from prt_ray.campaign.roles import Role
 from prt_ray.campaign.settings import Campaign
 from prt_ray.domain import Categorical, Dimension, Domain
@@ -224,6 +225,10 @@ def _other_changes(a: Run, b: Run) -> list[str]:
 
 
 def _as_played(campaign: Campaign) -> Campaign:
-    """Without `vary.seed = false`, which says only that the domain has no seed."""
+    """Without what changes no episode by itself.
+
+    `vary.seed = false` says only that the domain has no seed. A launch from an earlier run includes
+    that run's live objects, which are compared as files.
+    """
     vary = {key: given for key, given in campaign.vary.items() if (key, given) != (SEED, False)}
-    return campaign.changed(vary=vary)
+    return campaign.changed(vary=vary, include=[n for n in campaign.include if n not in PICKLES])

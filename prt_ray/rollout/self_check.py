@@ -42,7 +42,8 @@ LONGEST_SECOND_LOADING_S = 10.0
 
 NOT_DETERMINISTIC = (
     "The subject is not deterministic: one case, played twice, gave two results, so failures may "
-    "not replay. Draw all randomness from the seed that reset is given."
+    "not replay. Draw all randomness from the seed that reset is given: from the environment's "
+    "np_random, and not from np.random."
 )
 RANDOM_AGENT = (
     "The agent is not deterministic: shown the same observations twice, it took different actions, "

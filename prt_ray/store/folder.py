@@ -3,6 +3,7 @@
 import copy
 import logging
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -145,6 +146,11 @@ class Folder:
 
             return S3(self._location)
         root = self._location
+        if re.match(r"(s3|gs|gcs|abfss?|hdfs):/[^/]", root) and not os.path.exists(root):
+            raise BadInput(
+                f"{self} lacks the second slash of an address, which pathlib removes. Give "
+                f"{without_secrets(root.replace(':/', '://', 1))} as text."
+            )
         if "://" in root:
             system, root = fs.FileSystem.from_uri(root)
             if not isinstance(system, fs.LocalFileSystem):

@@ -5,6 +5,7 @@ import inspect
 import json
 import pkgutil
 import re
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -95,6 +96,9 @@ def test_a_run_of_a_live_agent_can_be_launched_again_with_another(tmp_path):
         (lambda run: prt_ray.launch(fail_when=bool), "cannot be a function"),
         (lambda run: prt_ray.launch(wrappers=[gym.wrappers.ClipAction]), "takes names"),
         (lambda run: prt_ray.resume(run, agent=bool), "'agent' cannot change"),
+        (lambda run: prt_ray.launch("cartpole", resume=True), r"call `prt_ray\.resume`"),
+        (lambda run: prt_ray.launch("cartpole", out=Path("s3://b/r")), "Give s3://b/r as text"),
+        (lambda run: prt_ray.replay(run, 99.0), "case 99\\b"),
         (lambda run: prt_ray.status(None), "Give a run's folder"),
         (lambda run: prt_ray.replay(run, 1.5), "`case_id` cannot be 1.5"),
         (lambda run: prt_ray.replay(run, 1, vidoe="a.mp4"), "Did you mean 'video'"),

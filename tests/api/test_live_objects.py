@@ -13,8 +13,14 @@ from in_process import stored_run
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.torch_layers import FlattenExtractor
-from stable_baselines3.common.vec_env import VecExtractDictObs, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import (
+    SubprocVecEnv,
+    VecExtractDictObs,
+    VecFrameStack,
+    VecNormalize,
+)
 
+import prt_ray
 from prt_ray import BadInput
 from prt_ray.api.objects import Objects
 from prt_ray.api.runs import _plan
@@ -130,10 +136,45 @@ def test_wrappers_are_never_dropped_without_a_word(gathered):
         gathered(PPO("MlpPolicy", VecExtractDictObs(make_vec_env("Pendulum-v1", **timed), "obs")))
 
 
+@pytest.mark.filterwarnings("error:The model")
+def test_no_other_way_to_an_environment_drops_a_wrapper_without_a_word(gathered, tmp_path):
+    def bare():
+        return gym.make("Pendulum-v1")
+
+    plain, settings = trained(bare()), {"cases": 1, "min_return": -1e6, "max_steps": 20}
+    by_id, by_function = (
+        str(stored_run(tmp_path / name, None, 1, setup=gathered(plain, env=env, **settings)))
+        for name, env in (("id", None), ("function", bare))
+    )
+    model = trained(gym.wrappers.TransformAction(bare(), np.negative, None))
+    with pytest.raises(BadInput, match="wrappers TransformAction"):
+        gathered(model, by_id)
+    for call in (
+        lambda: gathered(model, by_function),
+        lambda: gathered(model, env=bare, **PENDULUM),
+        lambda: gathered(model, wrappers=["ClipAction"], **PENDULUM),
+        lambda: prt_ray.triage(by_id, agent=model),
+    ):
+        with pytest.warns(UserWarning, match="wrappers TransformAction, which the .* lacks"):
+            call()
+    gathered(model, by_id, wrappers=[])
+    timed = trained(TimeAwareObservation(bare()))
+    gathered(timed, wrappers=["TimeAwareObservation"], **PENDULUM)
+
+
+def test_a_run_of_live_objects_differs_from_its_relaunch_only_in_the_agent(gathered, tmp_path):
+    first = gathered(lambda seen: 0, env=lambda: gym.make("CartPole-v1"), cases=1, **CARTPOLE)
+    a = stored_run(tmp_path / "a", None, 1, setup=first)
+    b = stored_run(tmp_path / "b", None, 1, setup=gathered(lambda seen: 1, str(a)))
+    assert prt_ray.diff(str(a), str(b))["warnings"] == []
+
+
 def test_a_function_that_drops_its_models_normaliser_gets_a_warning(gathered):
     model = trained(envs := normalised(make_vec_env("Pendulum-v1")))
     with pytest.warns(UserWarning, match="never calls its `normalize_obs`"):
         Objects().reference("agent", lambda seen: model.predict(seen)[0])
+    with pytest.raises(BadInput, match="`agent` is a function"):
+        gathered(lambda seen: 0, vecnormalize=envs)
     with pytest.raises(pytest.fail.Exception), pytest.warns(UserWarning):
         Objects().reference("agent", lambda seen: model.predict(envs.normalize_obs(seen))[0])
 
@@ -213,11 +254,71 @@ def test_a_live_environment_that_was_changed_gives_a_warning(gathered, env_id):
             gathered(model, **given)
 
 
+class Walled(PendulumEnv):
+    def __init__(self, **args):
+        super().__init__(**args)
+        self.walls, self.goals, self.mode, self.limit = [], {"a": np.zeros(2)}, "easy", None
+        self.visits = []
+
+    def step(self, action):
+        self.visits.append(1)
+        self.last_action = float(action[0])
+        return super().step(action)
+
+
+@pytest.mark.filterwarnings("error:The model's")
+@pytest.mark.parametrize(
+    ("name", "value", "said"),
+    [
+        ("walls", [(0, 22)], r"\[\(0, 22\)\] there and \[\] here"),
+        ("goals", {"a": np.ones(2)}, r"{'a': array\(\[1"),
+        ("mode", "hard", "'hard' there and 'easy' here"),
+        ("limit", 2, "2 there and None here"),
+        ("wind", 0.5, "0.5 there and not set here"),
+    ],
+)
+def test_any_plain_parameter_of_any_of_the_environments_is_compared(gathered, name, value, said):
+    gym.register("Mine-v0", Walled, max_episode_steps=20)
+    model = trained(envs := make_vec_env("Mine-v0", 2))
+    gathered(model, env_args={"g": 3.0}, **PENDULUM)
+    setattr(envs.envs[1].unwrapped, name, value)
+    with pytest.warns(UserWarning, match=f"played: {name} is {said}"):
+        gathered(model, **PENDULUM)
+
+
+def test_environments_in_other_processes_are_compared_and_go_on(gathered):
+    def make(g):
+        return lambda: gym.wrappers.ClipAction(gym.make("Pendulum-v1", g=g))
+
+    envs = SubprocVecEnv([make(10.0), make(3.0)], "fork")
+    envs.action_space = gym.make("Pendulum-v1").action_space
+    model = PPO("MlpPolicy", envs, policy_kwargs=SMALL)
+    with pytest.warns(UserWarning) as said:
+        gathered(model, env=lambda: gym.make("Pendulum-v1"), **PENDULUM)
+    text = " ".join(str(warning.message) for warning in said)
+    assert "wrappers ClipAction, which" in text and "played: g is 3. there and 10. here. " in text
+    assert len(envs.reset()) == 2
+    envs.close()
+
+
+@pytest.mark.filterwarnings("error:The model")
+def test_an_off_policy_model_in_another_environment_may_have_lost_its_normaliser(gathered):
+    model = SAC("MlpPolicy", "Pendulum-v1", buffer_size=9, policy_kwargs=dict(SMALL)).learn(3)
+    gathered(model, **PENDULUM)
+    model.set_env(gym.make("Pendulum-v1"))
+    with pytest.warns(UserWarning, match="whether it was trained under VecNormalize"):
+        gathered(model, **PENDULUM)
+    gathered(model, vecnormalize="none", **PENDULUM)
+
+
 def test_an_environment_that_cannot_be_asked_is_not_taken_for_granted(gathered):
     model = SAC("MlpPolicy", PendulumEnv(g=3), buffer_size=1)
     with pytest.raises(BadInput, match="not made by `gym"):
         gathered(model)
-    with pytest.warns(UserWarning, match="wrappers and arguments of it are not applied"):
+    with (
+        pytest.warns(UserWarning, match="wrappers and arguments of it are not applied"),
+        pytest.warns(UserWarning, match="g is 3 there"),
+    ):
         gathered(model, env="Pendulum-v1", **PENDULUM)
     model.env = None  # as after `load`
     with pytest.warns(UserWarning, match="whether it was trained under VecNormalize"):
