@@ -87,6 +87,9 @@ def drive(seen):
 def dawdle(seen):
     return [speed * (1 if speed > 0 else 0.25) for speed in drive(seen)]
 
+def circle(seen):
+    return drive([*seen[:9], 0.5, 0, 0.5])
+
 def park(seen):
     return [0.0, 0.0]
 """
@@ -144,10 +147,35 @@ def test_nothing_is_proposed_for_a_right_description_or_a_policy_that_stays_put(
     assert re.search(r"None of \d+ .* joint order \(1\), .* entries \(1\)", found.said)
 
 
+def test_a_robot_that_cannot_go_sideways_is_not_blamed_and_its_mistakes_are_found(cart):
+    sideways = {"vary": {"command_y": [-0.5, 0.5]}}
+    right = loaded_setup(cart, **sideways)
+    (note,) = trial_notes(right)
+    assert "--set vary.command_y=0" in note and BLAME not in note
+    found = diagnosed(right)
+    assert not found.settings and "policy itself that ignores command_y" in found.said
+    found = diagnosed(loaded_setup(cart, robot={"action_scale": 2.5}, **sideways))
+    assert found.settings == ["robot.action_scale=10"] and "it ignores command_y" in found.said
+
+
+def test_a_command_that_the_description_hides_from_the_policy_is_still_found(cart):
+    hidden = {"observation": [GRAVITY, COMMAND | {"scale": [1, 1, 0.1]}]}
+    found = diagnosed(loaded_setup(cart, robot=hidden))
+    assert not trial_notes(loaded_setup(cart, robot=pasted(hidden, found.settings)))
+
+
+def test_a_change_is_not_named_if_it_passes_only_the_first_walk(cart):
+    """With its joints in order, this policy follows that command and no other."""
+    swapped = loaded_setup(cart, agent="driver.py:circle", robot={"joints": ["right", "left"]})
+    assert not diagnosed(swapped).settings
+
+
 def test_obstacles_are_not_blamed_on_the_description(cart, tmp_path):
     wall = '<geom name="wall" type="box" pos=".6 0 .2" size=".1 5 .2"/></worldbody>'
     (tmp_path / "cart.xml").write_text(CART.replace("</worldbody>", wall))
-    assert not trial_notes(loaded_setup(cart))
+    (note,) = trial_notes(loaded_setup(cart))
+    assert note.startswith("The scene has obstacles: wall.") and BLAME not in note
+    assert not trial_notes(loaded_setup(cart, vary={"command_x": [0, 0.1], "command_yaw": 0}))
     ahead = {"vary": {"command_x": 0.5}, "robot": {"max_velocity_error": 0.3}, "max_steps": 40}
     (note,) = trial_notes(loaded_setup(cart, **ahead))
     assert "passes without the scene's obstacles: wall" in note and BLAME not in note

@@ -128,7 +128,7 @@ class Robot(BuiltInSubject):
         # Without a command, a change that only keeps it upright would pass for the right one.
         robot = self._robot
         can_be_judged = walk.can_travel(robot) and description.sees_command(robot.settings)
-        return can_be_judged and any(trial.BLAME in note for note in notes)
+        return can_be_judged and any(trial.BLAME in note or trial.DOUBT in note for note in notes)
 
     def diagnosis(self, nominal: "Conditions", domain: Domain) -> Diagnosis:
         from prt_ray.subjects.robot.diagnosis.search import Search

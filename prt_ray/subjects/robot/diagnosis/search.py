@@ -11,8 +11,9 @@ from prt_ray.records import Outcome
 from prt_ray.subjects.built_in import Diagnosis, Play, Remedy
 from prt_ray.subjects.robot.diagnosis import walk
 from prt_ray.subjects.robot.diagnosis.changes import Change, single_changes
-from prt_ray.subjects.robot.diagnosis.walk import USUAL_COMMAND, Command, Walk
+from prt_ray.subjects.robot.diagnosis.walk import LEAST_SCORE, USUAL_COMMAND, Command, Walk
 from prt_ray.subjects.robot.model import RobotModel
+from prt_ray.subjects.robot.state import COMMANDS
 from prt_ray.subjects.vary.conditions import Conditions
 from prt_ray.text import count, listed
 
@@ -85,6 +86,8 @@ class Search(Diagnosis):
             f"{self._counted} to the description, that one follows commands best: it scores "
             f"{self._score(best):.2f} of 1, against {self._score(AS_GIVEN):.2f} as described."
         )
+        if ignored := self._ignored(best):
+            said += f" Even so, it ignores {ignored}."
         rivals = [other for other in others if self._score(other) > self._score(best) - NEAR_TIE]
         if rivals:
             meanings = [self._changes[rival].meaning for rival in rivals]
@@ -96,15 +99,24 @@ class Search(Diagnosis):
 
     def _helps(self, change: int) -> bool:
         stays_up = not any(walked.has_fallen for walked in self._walks_of(change))
-        return stays_up and self._score(change) >= self._score(AS_GIVEN) + LEAST_GAIN
+        enough = max(LEAST_SCORE, self._score(AS_GIVEN) + LEAST_GAIN)
+        return stays_up and self._score(change) >= enough
 
     def _finalists(self) -> list[int]:
-        first = self._first_walks()
+        first, command = self._first_walks(), self._commands[0]
+        passing = [change for change, walked in first.items() if walked.follows(command)]
+        walks_as_given = self._walks[AS_GIVEN, 0].follows(command) or self._ignored(AS_GIVEN)
+        if not (passing or walks_as_given):  # The robot may be unable to follow all of a command.
+            passing = list(filter(self._ignored, first))
         passed: dict[Walk, int] = {}
-        for change, walked in first.items():
-            if walked.follows(self._commands[0]):
-                passed.setdefault(walked, change)  # Of those that act alike, the first is plainest.
+        for change in passing:
+            passed.setdefault(first[change], change)  # Of those that act alike, this is plainest.
         return sorted(passed.values(), key=lambda change: -first[change].score)[:FINALISTS]
+
+    def _ignored(self, change: int) -> str | None:
+        """The one part of the first command that the robot ignores, if it follows the rest."""
+        axis = self._walks[change, 0].ignored_axis(self._commands[0])
+        return None if axis is None else COMMANDS[axis]
 
     def _first_walks(self) -> dict[int, Walk]:
         return {change: self._walks[change, 0] for change in range(1, len(self._changes))}
@@ -118,11 +130,16 @@ class Search(Diagnosis):
         unplayed = sum(walked is UNPLAYABLE for walked in self._first_walks().values())
         if unplayed:
             tried += f". Of those, {unplayed} went unstable, timed out or could not be played"
+        conclusion = (
+            "So the description has several mistakes or another kind, such as wrong gains or a "
+            "wrong model. Or else the commands lie beyond the training's ranges, or the policy is "
+            "this weak in MuJoCo."
+        )
+        if ignored := self._ignored(AS_GIVEN):
+            conclusion = f"So it may well be the policy itself that ignores {ignored}."
         return (
             f"None of {self._counted} to the description makes the robot follow its commands "
-            f"clearly better. These were tried: {tried}. So the description has several mistakes "
-            "or another kind, such as wrong gains or a wrong model. Or else the commands lie "
-            "beyond the training's ranges, or the policy is this weak in MuJoCo."
+            f"clearly better. These were tried: {tried}. {conclusion}"
         )
 
 

@@ -15,9 +15,11 @@ from prt_ray.subjects.vary.conditions import Conditions
 from prt_ray.text import count, listed
 
 BLAME = "A wrong description is the usual cause"
-"""A note that holds these words starts the search."""
+DOUBT = "A wrong description can cause that too"
+"""A note that holds the words of either starts the search."""
 LEAST_EPISODE_S = 1.0
 """A campaign of shorter episodes is not about walking."""
+_FOR_LEVEL_GROUND = "To test it on level ground, give a scene without them."
 
 
 def trial_notes(
@@ -26,19 +28,22 @@ def trial_notes(
     """What the user should know if the robot does not stand, or does not follow a command."""
     command = walk.nearest_command(USUAL_COMMAND, nominal, domain)
     is_about_walking = walk.can_travel(robot) and max_steps * robot.step_s >= LEAST_EPISODE_S
+    walks = is_about_walking and walk.asks_to_move(command)
     where = "in the robot's nominal case"
     try:
-        for note in _nominal_notes(robot, play, nominal):
+        for note in _nominal_notes(robot, play, nominal, walks):
             yield note
             if BLAME in note:
                 return
-        if is_about_walking and walk.asks_to_move(command):
+        if walks:
             where = f"when the robot is told to go {walk.in_words(command)}"
             walked = walk.walk(play, robot, nominal, command)
             if not walked.follows(command):
+                axis = walked.ignored_axis(command)
+                causes = _likely_causes(robot) if axis is None else _ignoring(COMMANDS[axis])
                 yield (
                     f"Told to go {walk.in_words(command)}, with no disturbance, the robot "
-                    f"{walked.in_words(command)}. {_likely_causes(robot)}"
+                    f"{walked.in_words(command)}. {causes}"
                 )
     except SimulationError as error:
         yield (
@@ -48,16 +53,24 @@ def trial_notes(
         )
 
 
-def _nominal_notes(robot: RobotModel, play: Play, nominal: Conditions) -> Iterator[str]:
+def _nominal_notes(
+    robot: RobotModel, play: Play, nominal: Conditions, walks: bool
+) -> Iterator[str]:
     episode, clear = play(nominal), obstacles.cleared(robot)
-    if clear is not robot and _goes_wrong(robot, episode):
-        among_obstacles, episode = episode, play(nominal, described_as=clear)
-        if not _goes_wrong(robot, episode):
+    if clear is not robot:
+        among_obstacles, names = episode, listed(obstacles.names(robot), 4)
+        is_stopped = _goes_wrong(robot, episode)
+        episode = play(nominal, described_as=clear) if is_stopped else episode
+        if is_stopped and not _goes_wrong(robot, episode):
             ending = _ending(robot, among_obstacles) if among_obstacles.info["failure"] else ""
             yield (
                 f"The robot {ending or 'collapses'} in its nominal case, but passes without the "
-                f"scene's obstacles: {listed(obstacles.names(robot), 4)}. So most cases may fail. "
-                "To test it on level ground, give a scene without them."
+                f"scene's obstacles: {names}. So most cases may fail. {_FOR_LEVEL_GROUND}"
+            )
+        elif walks:
+            yield (
+                f"The scene has obstacles: {names}. A case in which the robot walks into one may "
+                f"fail for that alone. {_FOR_LEVEL_GROUND}"
             )
     if episode.info["failure"]:
         said = f"The robot {_ending(robot, episode)} in its nominal case"
@@ -90,6 +103,13 @@ def _ending(robot: RobotModel, episode: Episode) -> str:
     failure = episode.info["failure"]
     what = "falls" if failure == FELL else f"fails ({failure})"
     return f"{what} after {episode.steps * robot.step_s:.2f} s ({count(episode.steps, 'step')})"
+
+
+def _ignoring(key: str) -> str:
+    return (
+        f"So it ignores {key}, and follows the rest. If it cannot do that, or was not trained to, "
+        f"add --set vary.{key}=0. {DOUBT}, such as a wrong scale of the command."
+    )
 
 
 def _likely_causes(robot: RobotModel) -> str:

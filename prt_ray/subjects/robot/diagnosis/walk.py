@@ -27,6 +27,8 @@ LEAST_COMMAND, FIRM_COMMAND = 0.15, 0.3
 FOLLOWED_SHARES = (0.5, 1.6)
 """A robot follows a command if its mean velocity lies between these multiples of it."""
 LEAST_SCORE = 0.6
+IGNORED_SHARE = 0.25
+"""A robot ignores a part of its command if it reaches less than this share of it, either way."""
 COLLAPSED_SHARE = 1 / 3
 """Of its stature in the default pose."""
 _DIRECTIONS = (
@@ -61,6 +63,19 @@ class Walk(NamedTuple):
 
     def follows(self, command: Command) -> bool:
         return not (self.has_fallen or self.misses(command)) and self.score >= LEAST_SCORE
+
+    def ignored_axis(self, command: Command) -> int | None:
+        """The one axis that the robot ignores, if it goes forwards as told and follows the rest.
+
+        Right ports do that too: two wheels cannot go sideways, and some policies never learn to.
+        """
+        missed = list(map(_is_missed, command, self.velocity))
+        if self.has_fallen or missed[0] or sum(missed) != 1 or abs(command[0]) < FIRM_COMMAND:
+            return None
+        axis = missed.index(True)
+        best_score = math.exp(-(command[axis] ** 2) / TRACKING_WIDTH)
+        is_ignored = abs(self.velocity[axis] / command[axis]) < IGNORED_SHARE
+        return axis if is_ignored and self.score >= LEAST_SCORE * best_score else None
 
     def in_words(self, command: Command) -> str:
         """What the robot did, to follow its name in a sentence."""
