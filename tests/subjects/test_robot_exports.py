@@ -10,6 +10,7 @@ import onnx
 import onnx.parser
 import pytest
 import robot_kit as kit
+import torch
 import yaml
 from robot_kit import DEFAULTS, LEGS
 from support import loaded_setup
@@ -151,8 +152,8 @@ def rl_sar(**changes):
     return write("run/exported/config.yaml", {"kit/exported": config | changes})
 
 
-def draft(name="draft", model="scene.xml", export=None):
-    init(Path(name), Path(model), POLICY, export)
+def draft(name="draft", model="scene.xml", export=None, policy=POLICY):
+    init(Path(name), Path(model), policy, export)
     return Path(name, "campaign.toml").read_text("utf-8")
 
 
@@ -533,7 +534,24 @@ def test_a_broken_or_hostile_export_is_refused(export, message, monkeypatch):
     assert not Path("draft").exists()
 
 
+def test_a_policy_that_a_launch_will_refuse_is_marked():
+    class Chatty(torch.nn.Module):
+        def forward(self, seen):
+            print(seen)
+            return seen[..., :4]
+
+    torch.jit.script(Chatty()).save("run/exported/policy.pt")
+    deploy()
+    assert re.search(
+        "# CHECK: The agent needs code of its own.*trust_agent",
+        draft(policy="run/exported/policy.pt"),
+    )
+
+
 def test_another_programs_files_are_passed_over():
+    ros = write("ros.yaml", {"node": {"ros__parameters": {"decimation": 4}}})
+    with pytest.raises(BadInput, match="no export that prt-ray knows"):
+        draft(export=str(ros))
     write("run/exported/env.yaml", {"name": "conda", "dependencies": ["python"]})
     write("run/exported/config.yaml", {"learning_rate": 0.1})
     assert "Neither the model nor the policy says" in draft()

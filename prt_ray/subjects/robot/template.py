@@ -50,6 +50,7 @@ def draft(model: Path, agent: str, folder: Path, chosen: str | None = None) -> t
     if export.observation and len(export.observation.value) > MOST_ENTRIES:
         raise BadInput(f"{export.files[0]} has over {MOST_ENTRIES:,} terms. Check its observation.")
     sizes = policy.sizes({key: given.value for key, given in export.agent_args.items()})
+    export.warnings += filter(None, [policy.refusal])
     guesses.complete(export, skeleton)
     _drop_idle_values(export, skeleton)
     try:
@@ -185,10 +186,7 @@ def _model_facts(export: Export, skeleton: Skeleton, robot: RobotModel) -> dict[
 
 
 def _advice(export: Export, warnings: list[str]) -> str:
-    first = (
-        "No export of the training was read, so check each line marked CHECK. If you have one, "
-        "such as its env.yaml, remove the draft and repeat this command with --export FILE."
-    )
+    first = exports.NONE_READ
     if export.files:
         names = listed([str(path) for path in export.files])
         first = f"Its values come from {names}. What had to be guessed is marked CHECK."

@@ -27,6 +27,10 @@ from prt_ray.subjects.robot.exports.policy import BadPolicy, Policy
 from prt_ray.subjects.robot.exports.skeleton import Skeleton
 
 NO_EXPORT = "none"
+NONE_READ = (
+    "No export of the training was read, so check each line marked CHECK. If you have one, such as "
+    "its env.yaml, remove the draft and repeat this command with --export FILE."
+)
 _WITHOUT_IT = f"To draft without it, add --export {NO_EXPORT}."
 _MOST_FILES = 100
 
@@ -46,7 +50,7 @@ FORMATS = [
     Format("deploy", ("joint_ids_map", "step_dt"), unitree.read),
     Format("config", ("rl_kp",), rl_sar.read),
     IN_POLICY,
-    Format("env", ("decimation", "init_state"), env_yaml.read),
+    Format("env", ("init_state",), env_yaml.read),
 ]
 """Those that say more about how the policy is joined to the robot come first."""
 

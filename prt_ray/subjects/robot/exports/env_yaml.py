@@ -246,4 +246,7 @@ def _direct_task(export: Export, file: Node, order: Value) -> None:
     export.robot["joints"] = order
     if isinstance((scale := file.get("action_scale")).value, str):
         export.give("action_scale", order.value, scale.numbers(len(order.value)), scale.source)
-    export.warnings.append(f"{file.file.name} lists no observations. The task's code has them.")
+    export.warnings.append(
+        f"{file.file.name} lists no observations. The task's code has them, and any clip or filter "
+        "of its actions."
+    )

@@ -1,6 +1,5 @@
 """What a policy's own file tells about it."""
 
-import logging
 import os
 from collections.abc import Mapping
 from functools import cached_property
@@ -10,8 +9,6 @@ from typing import Any
 from prt_ray import agents
 from prt_ray.agents.errors import NeedsTrust, reading
 from prt_ray.errors import BadInput
-
-log = logging.getLogger(__name__)
 
 
 class BadPolicy(BadInput):
@@ -23,6 +20,8 @@ class Policy:
         self.path = Path(agent).expanduser()
         self.is_function = ":" in self.path.name and not os.path.exists(self.path)
         self.folder = self.path if self.path.is_dir() else self.path.parent
+        self.refusal: str | None = None
+        """Why it was not loaded, and will not be by a launch that does not trust it."""
 
     def load(self, agent_args: Mapping[str, Any]) -> Any:
         return agents.load(agents.gather(self.path, None, agent_args))
@@ -32,7 +31,7 @@ class Policy:
         try:
             return None if self.is_function else self.load(agent_args).sizes()
         except NeedsTrust as error:
-            log.info("The policy's sizes are left out: %s", error)
+            self.refusal = str(error)
             return None
 
     @cached_property
