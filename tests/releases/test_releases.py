@@ -5,6 +5,8 @@ record.py made each archive, by running that release.
 
 import io
 import json
+import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -16,6 +18,7 @@ from record import FIRST_RUNS, NOISY_STUDY, RUNS, STUDY, WRONG_RUNS, command, in
 from support import ROOT, TIMING, results
 
 from prt_ray import BadInput
+from prt_ray.generators import sources
 from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.setup import CASES
 from prt_ray.store.run import Run
@@ -24,14 +27,7 @@ from prt_ray.workflows.plan import campaign_from
 
 STORED = {"0.1.0": FIRST_RUNS, "0.2.0": RUNS}
 COMMITS = {"0.1.0": "f4ff834", "0.2.0": "a1f09ef"}
-RESTORE = """
-import sys
-from prt_ray.generators import sources
-from prt_ray.store.run import Run
-
-setup = (run := Run(sys.argv[1])).setup()
-sources.generated(setup.campaign, setup.domain, setup.validity, run.history(True))
-"""
+LEARNERS = ("guided", "map-elites", "nearest", "importance")
 every_release = pytest.mark.parametrize("release", STORED, indirect=True)
 every_run = pytest.mark.parametrize(
     ("release", "name"),
@@ -64,15 +60,35 @@ def same_libraries(release):
         pytest.skip(f"the runs repeat only under their own libraries, and here is {found[0]}")
 
 
-def repeats_its_own_cases(release, name):
-    """Whether the release's own code can go on with a run here. NumPy's exp rounds by the CPU."""
-    Path("../code").mkdir()
+def repeats_its_cases(name):
+    """A generator that learns may not on another kind of CPU, since NumPy's exp rounds by that."""
+    setup = (run := Run(name)).setup()
+    try:
+        sources.generated(setup.campaign, setup.domain, setup.validity, run.history(True))
+    except BadInput:
+        return False
+    return True
+
+
+def record_again(release, name):
+    """Have the release's own code store the run on this CPU, and continue a copy of it."""
+    (code := Path("../code").resolve()).mkdir()
     archive = subprocess.check_output(["git", "archive", COMMITS[release], "prt_ray"], cwd=ROOT)
-    subprocess.run(["tar", "x", "-C", "../code"], input=archive, check=True)
-    command = [sys.executable, "-c", RESTORE, str(Path(name).absolute())]
-    done = subprocess.run(command, cwd="../code", capture_output=True, text=True)
-    assert not done.returncode or "does not repeat its stored cases" in done.stderr
-    return not done.returncode
+    subprocess.run(["tar", "x", "-C", code], input=archive, check=True)
+
+    def run_release(line):
+        words = [sys.executable, "-m", "prt_ray", *line.split(), "--workers", "1"]
+        subprocess.run(words, env=os.environ | {"PYTHONPATH": str(code)}, check=True)
+
+    words, cases = RUNS[name]
+    version = Run(name).manifest.format_version
+    shutil.rmtree(name)
+    run_release(f"launch {words} --cases {cases} --out {name}")
+    assert Run(name).manifest.format_version == version
+    shutil.copytree(name, "../copy")
+    run_release(f"resume ../copy --cases {2 * cases}")
+    shutil.rmtree(f"../continued/{name}")
+    shutil.move("../copy/results", f"../continued/{name}")
 
 
 def has_the_rows_of(run, older):
@@ -123,8 +139,8 @@ def test_a_triages_rule_still_heads_its_report():
 def test_a_run_replays_and_resumes_with_the_rows_that_its_release_gave(
     release, name, same_libraries, one_ray
 ):
-    if name == "guided" and not repeats_its_own_cases(release, name):
-        pytest.skip(f"release {release} itself gives other cases on this kind of CPU")
+    if Run(name).manifest.settings.generator in LEARNERS and not repeats_its_cases(name):
+        record_again(release, name)
     version = Run(name).manifest.format_version
     assert command(f"replay {name} 3")[0] == 0
     assert command(f"resume {name} --cases {2 * RUNS[name][1]} --workers 1")[0] == 0
