@@ -37,7 +37,7 @@ done
 mount --rbind ~/tmp /tmp
 """
 COMMANDS_AND_FOLDERS = "cat /proc/[0-9]*/cmdline 2>/dev/null; echo; find /tmp -maxdepth 1"
-OURS = re.compile(r"^ray::|/ray/|/bin/(prt-)?ray$|^prt_ray|ray-node|^/tmp/(prt-)?ray[^/]*$")
+OURS = re.compile(r"^ray::|/ray/|/bin/(prt-)?ray$|^prt_ray|ray-node|^/tmp/(prt-|ray)[^/]*$")
 
 
 def why_impossible():

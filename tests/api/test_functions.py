@@ -155,7 +155,7 @@ def test_every_flag_in_a_message_becomes_an_argument_that_exists():
         for text in messages(ast.parse(path.read_text())):
             said = in_python(text)
             seen += said != text
-            prose = re.sub(r"'(ray|pip|python) [^']*'|--working-dir|prt-ray init.*", "", said)
+            prose = re.sub(r"'(ray|pip|python) [^']*'|--working-dir", "", said)
             assert not re.search(r"[ `]--[a-z]", prose), (path, said)
             keywords = re.findall(r"`(\w+)=", said) if said != text else []
             assert set(keywords) <= known, (path, said)

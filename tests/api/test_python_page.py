@@ -49,10 +49,14 @@ class Heavy(CartPoleEnv):
 
 gym.register("Heavy-v0", Heavy, max_episode_steps=20)
 quiet = {"workers": 1, "progress": False}
+def launch_mine(out):
+    return prt_ray.launch(Mine(), agent=lambda observation: 1, cases=30, lam=5, out=out, **quiet)
+
+private = launch_mine("private")
 with Connection(Placement(2)) as own:  # the caller's session, on loopback
     own.join()
     kept = ray.put("mine")
-    prt_ray.launch(Mine(), agent=lambda observation: 1, cases=30, lam=5, out="mine", **quiet)
+    assert launch_mine("mine")["trajectory_hash"].equals(private["trajectory_hash"])
     settings = {"fail_when": "terminated", "generator": "random", "max_rate": 0.01, "cases": 4}
     with pytest.warns(UserWarning, match="max_rate is not met.*`check=True`"):
         prt_ray.launch(env="Heavy-v0", agent=lambda o: 0, out="heavy", **settings, **quiet)
