@@ -36,7 +36,7 @@ class Record:
         """`usual_limit` is the horizon to assume where the lengths do not show one."""
         episodes, longest = len(self.returns), max(self.lengths, default=0)
         shows_limit = self.lengths.count(longest) >= max(2, len(self.lengths) / 2)
-        horizon = longest if shows_limit else usual_limit and max(longest, usual_limit)
+        horizon = _horizon(longest, shows_limit, usual_limit)
         deviation = float(np.std(self.returns, ddof=1)) if episodes > 1 else abs(self.mean)
         error, steps = deviation / math.sqrt(episodes), float(np.mean(self.lengths))
         return TrainedReturn(self.mean, error, self.source, steps, horizon)
@@ -58,9 +58,13 @@ class Summary:
         # The largest variance that values between these extremes can have (Bhatia and Davis).
         variance = max(0.0, (self.highest - self.mean) * (self.mean - self.lowest))
         shows_limit = self.steps == self.longest
-        horizon = self.longest if shows_limit else usual_limit and max(self.longest, usual_limit)
+        horizon = _horizon(self.longest, shows_limit, usual_limit)
         error, source = math.sqrt(variance / self.episodes), f"its last {self.episodes:,} episodes"
         return TrainedReturn(self.mean, error, source, self.steps, horizon)
+
+
+def _horizon(longest: int, shows_limit: bool, usual_limit: int | None) -> int | None:
+    return longest if shows_limit else usual_limit and max(longest, usual_limit)
 
 
 def best_record(checkpoint: Checkpoint, folder: Path) -> Record | None:

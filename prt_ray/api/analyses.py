@@ -1,6 +1,5 @@
 """From a stored run's failures to their cause."""
 
-import json
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 from prt_ray import commands, limits, scratch
 from prt_ray.api import arguments, model_env, models
 from prt_ray.api.arguments import Location, RunGiven, run_location
-from prt_ray.api.calls import public
+from prt_ray.api.calls import as_json, public
 from prt_ray.api.objects import Objects
 from prt_ray.api.terms import in_python, warn
 from prt_ray.display.analyses import show_filming, show_triage, triage_summary
@@ -61,7 +60,7 @@ def replay(
         warn(f"Case {case_id} differs from the run. {cause}")
     if found.video_matches is False:
         warn(replaying.OTHER_EPISODE.capitalize())
-    return _as_json(asdict(found))
+    return as_json(asdict(found))
 
 
 @public
@@ -108,7 +107,7 @@ def triage(
         )
         watch = partial(show_triage, shown, str(stored))
         found = triaging.triage(stored, budget, second, placement, watch, allow_mixed)
-    survey = _as_json(asdict(found.survey or Survey()))
+    survey = as_json(asdict(found.survey or Survey()))
     return {
         "failures": found.failures,
         "shrunk": found.shrunk,
@@ -156,9 +155,4 @@ def diff(run_a: RunGiven, run_b: RunGiven, *, check: bool = False) -> dict[str, 
             raise CheckFailed(f"{in_python(str(failure))} Watch one:\n  {command}") from None
         if found.gap:
             warn(pairing.NOTHING_TO_CHECK)
-    return _as_json(asdict(found))
-
-
-def _as_json(data: dict[str, Any]) -> dict[str, Any]:
-    """`data` as a reader of the command's JSON gets it, with lists for tuples."""
-    return json.loads(json.dumps(data))
+    return as_json(asdict(found))

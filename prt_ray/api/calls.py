@@ -1,11 +1,12 @@
 """What every public function does around its job."""
 
 import inspect
+import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from prt_ray.api.terms import in_python
 from prt_ray.errors import BadInput, CheckFailed, RunAborted, did_you_mean
@@ -35,6 +36,11 @@ def public(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
             raise failure.with_traceback(None) from None
 
     return call
+
+
+def as_json(data: dict[str, Any]) -> dict[str, Any]:
+    """`data` as a reader of the command's JSON gets it, with lists for tuples."""
+    return json.loads(json.dumps(data))
 
 
 @contextmanager

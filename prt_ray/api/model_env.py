@@ -86,9 +86,8 @@ def warn_of_differences(model: Any, setup: Setup, fix: str, chosen: Container[st
 
 
 def _played_env(setup: Setup) -> gym.Env:
-    nominal = setup.conditions(setup.domain.nominal.tolist())
     env = setup.make_env(setup.subject)
-    return subjects.wrap(env, setup.campaign, setup.code, nominal.wrapper_args)
+    return subjects.wrap(env, setup.campaign, setup.code, setup.nominal.wrapper_args)
 
 
 def _wrappers(text: str) -> list[str]:

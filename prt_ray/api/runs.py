@@ -1,6 +1,5 @@
 """Making runs, and reading them."""
 
-import json
 import os
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +14,7 @@ from prt_ray import commands, scratch
 from prt_ray.analysis.sample import Sample
 from prt_ray.api import arguments, model_env, models
 from prt_ray.api.arguments import Location, RunGiven, run_location
-from prt_ray.api.calls import public
+from prt_ray.api.calls import as_json, public
 from prt_ray.api.objects import Objects
 from prt_ray.api.terms import in_python, warn
 from prt_ray.campaign.code import PICKLE
@@ -104,7 +103,7 @@ def status(run: RunGiven) -> dict[str, Any]:
     Example:
         prt_ray.status("runs/first")["rate"]
     """
-    return json.loads(json.dumps(read_status(Run(run_location(run))).to_json()))
+    return as_json(read_status(Run(run_location(run))).to_json())
 
 
 @public

@@ -37,7 +37,8 @@ def diff(
     from prt_ray.reporting import gate
     from prt_ray.store.run import Run
 
-    found = analysis.compare(Run(run_a), Run(run_b))
+    a, b = Run(run_a), Run(run_b)
+    found = analysis.compare(a, b)
     if as_json:
         print(json.dumps(asdict(found)))
     else:
@@ -58,7 +59,7 @@ def diff(
     for warning in found.warnings:
         warn(f"Warning: {warning}")
     if found.gap:
-        warn(f"{found.gap} {analysis.pairing_advice(Run(run_a), Run(run_b))}")
+        warn(f"{found.gap} {analysis.pairing_advice(a, b)}")
     if check:
         gate.check_diff(found)
         if found.gap:

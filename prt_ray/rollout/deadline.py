@@ -2,13 +2,13 @@
 
 import faulthandler
 import mmap
-import signal
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
+
+from prt_ray.alarms import WALL_CLOCK, alarm
 
 STALL_SHARE, LONGEST_SHARE = 0.1, 0.5
 """Lockstep gives a case between these shares of `case_timeout`. Only plain play times it out."""
@@ -97,7 +97,7 @@ def deadline(seconds: float, key: object = None) -> Iterator[None]:
     if _watchdog:
         _watchdog.allow(seconds, key)
     try:
-        with _alarm(seconds):
+        with alarm(WALL_CLOCK, seconds, _interrupt):
             yield
     except Exception:
         if time.monotonic() < due:
@@ -114,17 +114,3 @@ def deadline(seconds: float, key: object = None) -> Iterator[None]:
 
 def _interrupt(*_: object) -> None:
     raise Overdue
-
-
-@contextmanager
-def _alarm(seconds: float) -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGALRM, _interrupt)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, before or signal.SIG_DFL)

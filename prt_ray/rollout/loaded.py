@@ -38,7 +38,7 @@ class LoadedSetup:
         self.setup = setup
         self.campaign, self.subject = setup.campaign, setup.subject
         self.agent = setup.load_agent()
-        self.nominal = setup.conditions(setup.domain.nominal.tolist())
+        self.nominal = setup.nominal
         env, recorder = self.make_env()
         with env:
             try:

@@ -99,15 +99,12 @@ class EpisodeRunner:
             return self._advance_control()
         until = time.perf_counter() + seconds
         if self._for_diagnosis:
-            return self._advance_diagnosis(until)
+            return _play_until(until, self._for_diagnosis, self._diagnosis)
         if not self._for_plain:
             return self._advance_lockstep(until) if self._in_lockstep else []
-        finished: list[tuple[Any, Outcome]] = []
-        while self._for_plain and (not finished or time.perf_counter() < until):
-            request = self._for_plain.popleft()
-            finished.append((request.key, outcome := self.plain.play(request)))
-            if outcome.verdict == TIMEOUT:
-                self._patience_s = self._least_patience_s
+        finished = _play_until(until, self._for_plain, self.plain)
+        if any(outcome.verdict == TIMEOUT for _, outcome in finished):
+            self._patience_s = self._least_patience_s
         return finished
 
     def play_alone(self, request: Request, way: Way) -> Outcome:
@@ -129,13 +126,6 @@ class EpisodeRunner:
         some = list(islice(self._for_control, SIDE_BY_SIDE))
         outcomes = self._control.play_together(some) or [self._control.play(some[0])]
         return [(self._for_control.popleft().key, outcome) for outcome in outcomes]
-
-    def _advance_diagnosis(self, until: float) -> list[tuple[Any, Outcome]]:
-        finished: list[tuple[Any, Outcome]] = []
-        while self._for_diagnosis and (not finished or time.perf_counter() < until):
-            request = self._for_diagnosis.popleft()
-            finished.append((request.key, self._diagnosis.play(request)))
-        return finished
 
     def _advance_lockstep(self, until: float) -> list[tuple[Any, Outcome]]:
         assert self._lockstep and self._make_lockstep
@@ -173,3 +163,14 @@ class EpisodeRunner:
 
     def _grow_patience(self) -> None:
         self._patience_s = min(2 * self._patience_s, self._most_patience_s)
+
+
+def _play_until(
+    until: float, waiting: deque[Request], loop: PlainLoop | DiagnosisLoop
+) -> list[tuple[Any, Outcome]]:
+    """Play one request after another until that time, and at least one."""
+    finished: list[tuple[Any, Outcome]] = []
+    while waiting and (not finished or time.perf_counter() < until):
+        request = waiting.popleft()
+        finished.append((request.key, loop.play(request)))
+    return finished

@@ -85,6 +85,11 @@ class Setup:
         return self.variation.conditions(self.domain.decode(values))
 
     @property
+    def nominal(self) -> Conditions:
+        """What the nominal case is played under."""
+        return self.conditions(self.domain.nominal.tolist())
+
+    @property
     def validity(self) -> Validity | None:
         """The subject's filter, if it has one."""
         if not self.is_custom or type(self.subject).is_valid is Subject.is_valid:

@@ -16,7 +16,7 @@ from prt_ray.subjects.vary.disturb import disturb
 
 def checked(setup: Setup) -> Setup:
     """`setup` with its oracle settled. Raises BadInput if its cases could not be played or fail."""
-    nominal = setup.conditions(setup.domain.nominal.tolist())
+    nominal = setup.nominal
     with _make_env(setup, nominal) as env:
         settled = oracle_check.settle(setup.subject, setup.campaign, env)
         notes = [*setup.notes, *settled.notes, *_horizon_notes(setup, env)]

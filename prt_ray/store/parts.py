@@ -13,6 +13,8 @@ from prt_ray.records import Row
 RESULTS, GENERATOR = "results", "generator"
 EMPTY = "empty.parquet"
 """A part with no rows, so that the results can be read before the first case ends."""
+FIRST_FILE = f"{RESULTS}/{EMPTY}"
+"""It is written first and removed last, and so tells a half-made run from a user's own files."""
 
 
 def part_name(first_id: int) -> str:

@@ -22,7 +22,7 @@ from prt_ray.store.folder import Folder
 from prt_ray.store.lock import LOCK, Lock
 from prt_ray.store.manifest import FORMAT_VERSION, Manifest, settings_checksum
 from prt_ray.store.outage import aborting
-from prt_ray.store.parts import EMPTY, GENERATOR, RESULTS, encode, part_name
+from prt_ray.store.parts import EMPTY, FIRST_FILE, GENERATOR, RESULTS, encode, part_name
 from prt_ray.store.storage import Unavailable
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ class Run:
         with self._reading(RESULTS):
             names = self.folder.names(RESULTS, start)
             # Otherwise the run would seem to have no results.
-            if not (names or start) and self.folder.exists(f"{RESULTS}/{EMPTY}"):
+            if not (names or start) and self.folder.exists(FIRST_FILE):
                 raise OSError("the storage does not list the files that it holds")
         return [name for name in names if name.startswith("part-")]
 

@@ -42,8 +42,6 @@ PART_EVERY_SHARE = 0.02
 LARGEST_PART_BYTES, LARGEST_REMOTE_PART_BYTES = 4 * 2**20, 64 * 2**20
 MOST_LOOSE_ROWS = 1000
 """Rows take far less room as Arrow, but each conversion has a fixed cost."""
-FIRST_FILE = f"{parts.RESULTS}/{parts.EMPTY}"
-"""It is written first and removed last, and so tells a half-made run from a user's own files."""
 
 logger = logging.getLogger(__name__)
 
@@ -278,7 +276,7 @@ def _is_half_made(folder: Folder, names: set[str]) -> bool:
         return False
     has_other_files = PROGRESS in names or folder.names(INPUTS)
     # Releases up to 0.2.0 wrote the inputs first, so only their lock shows whose those are.
-    return not has_other_files or folder.exists(FIRST_FILE) or Lock(folder).has_holder()
+    return not has_other_files or folder.exists(parts.FIRST_FILE) or Lock(folder).has_holder()
 
 
 def _has_parts(folder: Folder) -> bool:
@@ -330,7 +328,7 @@ def _lay_out(
 ) -> None:
     write = partial(folder.write, guard=lock.confirm)
     no_results = parts.results_table([], setup.domain, setup.campaign.to_json())
-    write(FIRST_FILE, parts.encode(no_results))
+    write(parts.FIRST_FILE, parts.encode(no_results))
     write(f"{parts.GENERATOR}/{parts.EMPTY}", parts.encode(parts.generator_table([])))
     for name, data in setup.files.items():
         if not (twin and folder.link(f"{INPUTS}/{name}", twin)):

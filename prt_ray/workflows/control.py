@@ -226,4 +226,4 @@ def _needed_diagnosis(setup: Setup, notices: list[str]) -> Diagnosis | None:
     subject = setup.subject
     if not (isinstance(subject, BuiltInSubject) and subject.needs_diagnosis(notices)):
         return None
-    return subject.diagnosis(setup.conditions(setup.domain.nominal.tolist()), setup.domain)
+    return subject.diagnosis(setup.nominal, setup.domain)

@@ -18,7 +18,7 @@ from record import FIRST_RUNS, NOISY_STUDY, RUNS, STUDY, WRONG_RUNS, command, in
 from support import ROOT, TIMING, results
 
 from prt_ray import BadInput
-from prt_ray.generators import sources
+from prt_ray.generators import may_learn, sources
 from prt_ray.runtime.connection import Connection, Placement
 from prt_ray.setup import CASES
 from prt_ray.store.run import Run
@@ -27,7 +27,6 @@ from prt_ray.workflows.plan import campaign_from
 
 STORED = {"0.1.0": FIRST_RUNS, "0.2.0": RUNS}
 COMMITS = {"0.1.0": "f4ff834", "0.2.0": "a1f09ef"}
-LEARNERS = ("guided", "map-elites", "nearest", "importance")
 every_release = pytest.mark.parametrize("release", STORED, indirect=True)
 every_run = pytest.mark.parametrize(
     ("release", "name"),
@@ -139,7 +138,7 @@ def test_a_triages_rule_still_heads_its_report():
 def test_a_run_replays_and_resumes_with_the_rows_that_its_release_gave(
     release, name, same_libraries, one_ray
 ):
-    if Run(name).manifest.settings.generator in LEARNERS and not repeats_its_cases(name):
+    if may_learn(Run(name).manifest.settings.generator) and not repeats_its_cases(name):
         record_again(release, name)
     version = Run(name).manifest.format_version
     assert command(f"replay {name} 3")[0] == 0

@@ -37,9 +37,7 @@ _STEP_COUNTER = re.compile(r"(time_?)?steps?")
 
 class OnnxAgent(ExportedAgent):
     kind = "ONNX network"
-    takes: ClassVar[set[str]] = {
-        "rescale",
-        "gaussian",
+    takes: ClassVar[set[str]] = ExportedAgent.takes | {
         "batch_axis",
         "output",
         "inputs",

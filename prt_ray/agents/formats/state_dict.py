@@ -51,7 +51,7 @@ _MOST_VALUES = 100_000
 
 
 class StateDictAgent(ExportedAgent):
-    takes: ClassVar[set[str]] = {"rescale", "gaussian", "activation", "layers", "squash"}
+    takes: ClassVar[set[str]] = ExportedAgent.takes | {"activation", "layers", "squash"}
 
     def __init__(
         self, model: bytes, files: Mapping[str, bytes], trust: bool, behave_as: str | None

@@ -35,7 +35,7 @@ _KEEP_RANGE = re.compile(
 
 class TorchScriptAgent(ExportedAgent):
     kind = "TorchScript network"
-    takes: ClassVar[set[str]] = {"rescale", "gaussian", "batch_axis"}
+    takes: ClassVar[set[str]] = ExportedAgent.takes | {"batch_axis"}
     _declares_rank = False
     _expects = "what its forward method takes"
     _inputs: int | None = None

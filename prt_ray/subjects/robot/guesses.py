@@ -13,11 +13,10 @@ from prt_ray.subjects.robot import mjcf
 from prt_ray.subjects.robot.exports.export import Export, Value, guess
 from prt_ray.subjects.robot.exports.skeleton import Skeleton
 from prt_ray.subjects.robot.exports.terms import Entry
-from prt_ray.subjects.robot.model import RobotModel
+from prt_ray.subjects.robot.model import USUAL_STEP_S, RobotModel
 from prt_ray.subjects.robot.observation import Observation
 from prt_ray.subjects.robot.state import RobotState
 
-USUAL_STEP_S = 0.02
 USUAL_COMMANDS = {"command_x": [-1, 1], "command_y": [-0.5, 0.5], "command_yaw": [-1, 1]}
 DRIVING_GAINS, HOLDING_GAINS = {"kp": 100.0, "kd": 2.0}, {"kp": 40.0, "kd": 2.0}
 _SUNK_M = 0.02
@@ -91,14 +90,12 @@ def standing_height(robot: RobotModel) -> float | None:
     model, data = robot.model, mujoco.MjData(robot.model)
     robot.start(model, data)
     mujoco.mj_kinematics(model, data)
-    collides = (model.geom_contype | model.geom_conaffinity) != 0
-    collides[model.pair_geom1] = collides[model.pair_geom2] = True
-    is_own = model.body_rootid[model.geom_bodyid] == model.body_rootid[robot.root]
+    geoms = mjcf.colliding_geoms(model, robot.root)
     distances = [
         mujoco.mj_geomDistance(model, data, floor, geom, _FAR_M, None)
         for floor in robot.floor
         if model.geom_type[floor] == mujoco.mjtGeom.mjGEOM_PLANE
-        for geom in np.flatnonzero(collides & is_own)
+        for geom in geoms
     ]
     return robot.start_position[2] - min(distances) if distances else None
 

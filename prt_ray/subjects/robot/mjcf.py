@@ -141,9 +141,20 @@ def find(model: Any, kind: str, name: str, setting: str) -> int:
     return known.index(name)
 
 
+def colliding_geoms(model: Any, root: int) -> np.ndarray:
+    """The robot's own geoms that can collide with anything, by their bits or in a pair."""
+    collides = (model.geom_contype | model.geom_conaffinity) != 0
+    collides[model.pair_geom1] = collides[model.pair_geom2] = True
+    return np.flatnonzero(collides & _is_own_geom(model, root))
+
+
+def _is_own_geom(model: Any, root: int) -> np.ndarray:
+    return model.body_rootid[model.geom_bodyid] == model.body_rootid[root]
+
+
 def floor_geoms(model: Any, root: int) -> list[int]:
     """The geoms that are fixed to the world, and that the robot collides with."""
-    own = model.body_rootid[model.geom_bodyid] == model.body_rootid[root]
+    own = _is_own_geom(model, root)
     types = np.bitwise_or.reduce(model.geom_contype[own], initial=0)
     affinities = np.bitwise_or.reduce(model.geom_conaffinity[own], initial=0)
     collides = ((model.geom_contype & affinities) | (model.geom_conaffinity & types)) != 0

@@ -14,6 +14,9 @@ from prt_ray.subjects.robot.joints import Joints
 from prt_ray.subjects.simulators import root_body
 from prt_ray.text import listed
 
+USUAL_STEP_S = 0.02
+"""Most policies act at 50 Hz."""
+
 Limits = tuple[np.ndarray, np.ndarray]
 
 
@@ -58,6 +61,7 @@ class RobotModel:
         self.actuators = joints.actuators[self.is_controlled]
         self._positions = joints.positions[self.is_controlled]
         self._velocities = joints.velocities[self.is_controlled]
+        self._controlled_defaults = self._defaults[self.is_controlled]
         self.held = [n for i, n in enumerate(joints.names) if self.is_controlled[i]][joints.count :]
         """The joints that are held at a fixed target."""
         self._read_actions(held_angles)
@@ -114,7 +118,7 @@ class RobotModel:
         angles, speeds = qpos.take(self._positions, -1), qvel.take(self._velocities, -1)
         if self.settings.velocity_joints:
             speeds = speeds - np.where(self._takes_velocity, targets, 0)
-            targets = np.where(self._takes_velocity, self._defaults[self.is_controlled], targets)
+            targets = np.where(self._takes_velocity, self._controlled_defaults, targets)
         return (self._kp * (targets - angles) - self._kd * speeds) / self._torque_per_control
 
     def notes(self) -> Iterator[str]:
@@ -225,6 +229,6 @@ class RobotModel:
 
     def _make_servos(self) -> None:
         gains = np.where(self._takes_velocity, self._kd, self._kp)
-        rests = np.where(self._takes_velocity, self._defaults[self.is_controlled], 0)
+        rests = np.where(self._takes_velocity, self._controlled_defaults, 0)
         for servo in zip(self.actuators, gains, rests, self._kp, self._kd, strict=True):
             actuators.make_servo(self.model, *servo)

@@ -2,11 +2,10 @@
 
 import math
 import re
-import signal
-import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 
+from prt_ray.alarms import CPU_TIME, alarm
 from prt_ray.errors import BadInput
 
 MOST_CPU_SECONDS = 2
@@ -25,8 +24,7 @@ def matching(pattern: str, names: Iterable[str]) -> list[str]:
         return []
 
 
-@contextmanager
-def quickly(source: str) -> Iterator[None]:
+def quickly(source: str) -> AbstractContextManager[None]:
     """Refuse the patterns of `source` if the block takes too long. They need milliseconds."""
 
     def refuse(*_: object) -> None:
@@ -35,14 +33,5 @@ def quickly(source: str) -> Iterator[None]:
             "joints' names. Simplify them: a repeat inside a repeat, as in (.*)*, never ends."
         )
 
-    # `re` has no time limit but heeds signals, which only the main thread can take.
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGVTALRM, refuse)
-    signal.setitimer(signal.ITIMER_VIRTUAL, MOST_CPU_SECONDS)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-        signal.signal(signal.SIGVTALRM, before)
+    # `re` has no time limit, but heeds signals.
+    return alarm(CPU_TIME, MOST_CPU_SECONDS, refuse)

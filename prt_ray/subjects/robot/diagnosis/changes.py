@@ -14,14 +14,13 @@ from prt_ray.campaign.robot import EntrySettings, RobotSettings, Stacked
 from prt_ray.errors import BadInput
 from prt_ray.subjects.robot import mjcf
 from prt_ray.subjects.robot.diagnosis.description import has_history, is_stacked
-from prt_ray.subjects.robot.model import RobotModel
+from prt_ray.subjects.robot.model import USUAL_STEP_S, RobotModel
 from prt_ray.subjects.robot.toml_text import toml
 
 MOST_CHANGES = 250
 """Only a very long observation has more, and then the last of its orders are left out."""
 FACTORS = (0.5, 2, 0.25, 4)
 USUAL_ACTION_SCALES = (0.25, 0.5, 1.0)
-USUAL_STEP_S = 0.02
 USUAL_ARMATURE = 0.01
 USUAL_SCALES: dict[str, list[Any]] = {
     "base_linear_velocity": [2.0, 1.0],

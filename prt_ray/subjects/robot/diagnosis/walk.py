@@ -10,6 +10,7 @@ import numpy as np
 
 from prt_ray.domain import Domain
 from prt_ray.subjects.built_in import Play
+from prt_ray.subjects.robot import mjcf
 from prt_ray.subjects.robot.diagnosis import obstacles
 from prt_ray.subjects.robot.model import RobotModel
 from prt_ray.subjects.robot.oracles import FELL, TRACKING_WIDTH
@@ -166,10 +167,7 @@ class Stature:
     def __init__(self, robot: RobotModel) -> None:
         model = self._model = robot.model
         self._root = robot.root
-        collides = (model.geom_contype | model.geom_conaffinity).astype(bool)
-        collides[model.pair_geom1] = collides[model.pair_geom2] = True
-        is_own = model.body_rootid[model.geom_bodyid] == model.body_rootid[robot.root]
-        self._geoms = np.flatnonzero(collides & is_own)
+        self._geoms = mjcf.colliding_geoms(model, robot.root)
         self._boxes, self._radii = model.geom_aabb[self._geoms], model.geom_rbound[self._geoms]
         self.standing = 0.0
         if can_travel(robot) and len(self._geoms):

@@ -11,7 +11,7 @@ from prt_ray.subjects.robot.exports import document, terms
 from prt_ray.subjects.robot.exports.document import Node
 from prt_ray.subjects.robot.exports.export import Export, Value, guess
 from prt_ray.subjects.robot.exports.policy import Policy
-from prt_ray.subjects.robot.exports.skeleton import Skeleton
+from prt_ray.subjects.robot.exports.skeleton import Skeleton, motor_numbers
 
 _TERMS = {
     "lin_vel": ("base_linear_velocity", "lin_vel_scale"),
@@ -26,7 +26,6 @@ _TERMS = {
     "actions": ("last_action", None),
 }
 """Each term's own name here, and the key of its scale."""
-_MOST_MOTORS = 1000
 
 
 def read(file: Node, skeleton: Skeleton, policy: Policy) -> Export:
@@ -90,9 +89,7 @@ def _settings(file: Node) -> Node:
 
 def _joints(config: Node, names: Node, skeleton: Skeleton) -> Value:
     mapping, own = config["joint_mapping"], skeleton.motors()
-    motors = [motor.whole(_MOST_MOTORS) for motor in mapping]
-    if not motors or len(set(motors)) < len(motors):
-        raise mapping.error("must list each motor once")
+    motors = motor_numbers(mapping)
     named = dict(enumerate(map(skeleton.find, names.texts())))
     if all(named.get(motor) for motor in motors):
         return Value([named[motor] for motor in motors], f"{mapping.source}, and {names.source}")

@@ -18,6 +18,7 @@ from prt_ray.text import count, listed
 _UNITREE_LEGS = ("FR", "FL", "RR", "RL")
 _UNITREE_JOINT = re.compile(r"(FR|FL|RR|RL)_(hip|thigh|calf|wheel|foot)(_joint)?")
 _SAME_JOINT = 0.85
+_MOST_MOTORS = 1000
 _OTHER_MODEL = "Give the model of the robot that the policy was trained on."
 
 
@@ -125,6 +126,14 @@ class Skeleton:
             f"In {place.file}, '{place.place}' {problem}. The model {self.path.name} drives "
             f"{count(len(self.driven), 'joint')}: {listed(self.driven, 4)}. {_OTHER_MODEL}"
         )
+
+
+def motor_numbers(mapping: Node) -> list[int]:
+    """The hardware's number for each joint of an export."""
+    motors = [motor.whole(_MOST_MOTORS) for motor in mapping]
+    if not motors or len(set(motors)) < len(motors):
+        raise mapping.error("must list each motor once")
+    return motors
 
 
 def _plain(name: str) -> str:

@@ -10,7 +10,7 @@ from prt_ray.subjects.robot.exports import document, metadata, terms
 from prt_ray.subjects.robot.exports.document import Node
 from prt_ray.subjects.robot.exports.export import Export, Value, guess
 from prt_ray.subjects.robot.exports.policy import Policy
-from prt_ray.subjects.robot.exports.skeleton import Skeleton
+from prt_ray.subjects.robot.exports.skeleton import Skeleton, motor_numbers
 
 _TERMS = terms.BY_FUNCTION | {
     "velocity_commands": {"term": "command"},
@@ -18,14 +18,11 @@ _TERMS = terms.BY_FUNCTION | {
     "actions": {"term": "last_action"},
 }
 _OPTIONS = ("use_gym_history", "scale_first")
-_MOST_MOTORS = 1000
 
 
 def read(file: Node, skeleton: Skeleton, policy: Policy) -> Export:
     export = Export([file.file])
-    motors = [motor.whole(_MOST_MOTORS) for motor in file["joint_ids_map"]]
-    if not motors or len(set(motors)) < len(motors):
-        raise file["joint_ids_map"].error("must list each motor once")
+    motors = motor_numbers(file["joint_ids_map"])
     order = _joints(file["joint_ids_map"], motors, skeleton, policy)
     joints = order.value
     export.step_s = Value(file["step_dt"].positive(), file["step_dt"].source)
